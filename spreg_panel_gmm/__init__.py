@@ -1,0 +1,72 @@
+"""GMM estimation of spatial panels and of high-order spatial models."""
+
+from . import datasets, simulation
+from .bands import weights_bands
+from .estimators.combo_fe import BaseGM_ComboFE, BaseGM_LagFE, GM_ComboFE, GM_LagFE
+from .estimators.dynamic import BaseGM_Dynamic, GM_Dynamic
+from .estimators.error_fe import BaseGM_ErrorFE, GM_ErrorFE
+from .estimators.random_effects import (
+    BaseGM_ComboRE,
+    BaseGM_ErrorEC,
+    BaseGM_LagRE,
+    GM_ComboRE,
+    GM_ErrorEC,
+    GM_LagRE,
+)
+from .estimators.sarar import GM_SARAR, BaseGM_SARAR
+from .exceptions import (
+    ApproximationWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    EstimationWarning,
+    IdentificationError,
+    InputError,
+    NegativeVarianceWarning,
+    SizeLimitError,
+    StabilityWarning,
+    TooManyInstrumentsWarning,
+    UnknownOptionError,
+    WeakMomentsWarning,
+)
+from .inference import HypothesisTest
+from .postestimation.diagnostics import panel_diagnostics
+from .postestimation.hausman import hausman
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GM_SARAR",
+    "ApproximationWarning",
+    "BaseGM_ComboFE",
+    "BaseGM_ComboRE",
+    "BaseGM_Dynamic",
+    "BaseGM_ErrorEC",
+    "BaseGM_ErrorFE",
+    "BaseGM_LagFE",
+    "BaseGM_LagRE",
+    "BaseGM_SARAR",
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "EstimationWarning",
+    "GM_ComboFE",
+    "GM_ComboRE",
+    "GM_Dynamic",
+    "GM_ErrorEC",
+    "GM_ErrorFE",
+    "GM_LagFE",
+    "GM_LagRE",
+    "HypothesisTest",
+    "IdentificationError",
+    "InputError",
+    "NegativeVarianceWarning",
+    "SizeLimitError",
+    "StabilityWarning",
+    "TooManyInstrumentsWarning",
+    "UnknownOptionError",
+    "WeakMomentsWarning",
+    "datasets",
+    "hausman",
+    "panel_diagnostics",
+    "simulation",
+    "weights_bands",
+]

@@ -1,0 +1,134 @@
+"""GMM on linear and quadratic moments at once, for slopes, lags and the error process."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .columns import Array, Columns, combine, gram, project_out, residual
+from .covariance import Noise, Stratum, moment_covariance
+from .inner import Inner, InnerSet
+from .linear import Statistic, influence, inverse_root, linear_gmm, overidentification
+from .operators import Lags, Operator, time_effect_basis
+from .solver import EDGE, Moments, Solution, admissible_range, minimise, reach
+from .traces import Traces
+from .two_step import Part
+
+# Moments closer to each other than the inverses are accurate count as one.
+_MOMENT_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """Estimates (δ, λ) with their covariance. δ ends with the spatial lags of y."""
+
+    parameters: Array
+    covariance: Array
+    noise: Noise
+    j_test: Statistic | None
+    converged: bool
+
+
+class JointProblem:
+    """A regression whose last regressors are spatial lags of y, with a spatial error."""
+
+    def __init__(
+        self,
+        part: Part,
+        lag_operators: Sequence[Operator],
+        error_operators: Sequence[Operator],
+        traces: Traces,
+        robust: str | None,
+    ) -> None:
+        self._part, self._traces, self._robust = part, traces, robust
+        self._k, self._p, self._q = len(part.regressors), len(lag_operators), len(error_operators)
+        self._radii = [[w.radius for w in group] for group in (lag_operators, error_operators)]
+        self._region = admissible_range(self._radii, self._k + self._q)
+        self._basis = time_effect_basis(traces.n, error_operators) if part.time_effects else None
+        self._origin = linear_gmm(part.products[1:, 1:], part.products[1:]).coefficients
+        equation = [residual(part.y, part.regressors, self._origin), *part.regressors]
+        self._lags = Lags()
+        lagged = [column for w in error_operators for column in self._lags([w], equation)]
+        self._columns = project_out([*equation, *lagged], self._basis)
+
+    def fit(
+        self, instruments: Columns, inners: Sequence[Inner], start: Array | None = None
+    ) -> JointFit:
+        """Optimally weighted GMM, searching from `start`, or from a first step of its own."""
+        instruments = project_out(instruments, self._basis)
+        inner_set = InnerSet(
+            inners, self._traces, self._basis, hollow=True, reused=self._robust is not None
+        )
+        forms = inner_set.forms(self._columns, Lags(self._lags))
+        moments = Moments(gram(instruments, self._columns), forms, self._origin)
+        products = gram(instruments)
+
+        def stratum(parameters: Array) -> Stratum:
+            return Stratum(self._noise(moments, parameters), inner_set, instruments, products)
+
+        if start is None:
+            start = self._first_step(moments, products, inner_set)
+        root = inverse_root(moment_covariance([stratum(start)]), _MOMENT_TOLERANCE)
+        found = minimise(moments, root, start, self._region)
+
+        final = stratum(found.parameters)
+        covariance, jacobian = moment_covariance([final]), moments.jacobian(found.parameters)
+        loadings = influence(jacobian, root)
+        return JointFit(
+            found.parameters,
+            loadings @ covariance @ loadings.T,
+            final.noise,
+            overidentification(moments(found.parameters), covariance, jacobian, _MOMENT_TOLERANCE),
+            found.converged,
+        )
+
+    def _noise(self, moments: Moments, parameters: Array) -> Noise:
+        values = combine(self._columns, moments.combination(parameters))
+        return Noise(values, self._part.df, self._robust)
+
+    def _first_step(self, moments: Moments, products: Array, inners: InnerSet) -> Array:
+        """The best of several searches, weighted as if the errors were iid and normal."""
+        linear_root = inverse_root(products)
+        sums = inners.pair_sums() + inners.diagonals @ inners.diagonals.T
+        quadratic_root = inverse_root(2 * self._part.df * sums, _MOMENT_TOLERANCE)
+
+        def root_at(parameters: Array) -> Array:
+            variance = self._noise(moments, parameters).sigma2
+            return linalg.block_diag(linear_root / np.sqrt(variance), quadratic_root / variance)
+
+        root = root_at(np.concatenate([self._origin, np.zeros(self._q)]))
+        optima: list[Solution] = []
+        for start in self._starts(moments, products):
+            found = minimise(moments, root, start, self._region)
+            if all(reach(self._region, found.parameters - o.parameters) > 1e-3 for o in optima):
+                optima.append(found)
+
+        # Under fixed weights, an optimum where the residuals are merely small looks
+        # good. Judge each by its own variance, and distrust those on the edge.
+        def rank(optimum: Solution) -> tuple[bool, float]:
+            value = root_at(optimum.parameters) @ moments(optimum.parameters)
+            return reach(self._region, optimum.parameters) > EDGE - 1e-6, float(value @ value)
+
+        return (min(optima, key=rank) if len(optima) > 1 else optima[0]).parameters
+
+    def _starts(self, moments: Moments, products: Array) -> list[Array]:
+        """2SLS, which weak regressors make poor, then points that favour lag or error."""
+        free = self._k - self._p
+        cross = moments.linear[:, : self._k + 1]
+        two_stage = self._origin + linear_gmm(products, cross, prune=True).coefficients
+        lag, error = (0.5 / np.array(radii) / max(len(radii), 1) for radii in self._radii)
+        rho = two_stage[free:] / max(1.0, np.abs(two_stage[free:]) @ self._radii[0] / 0.9)
+        points = [(rho, 0 * error), (0 * lag, 0.5 * error)]
+        if self._p and self._q:
+            points += [(lag, -0.5 * error), (-0.5 * lag, error)]
+        starts = []
+        for rho, lam in points:
+            target = cross[:, 0] - cross[:, 1 + free :] @ (rho - self._origin[free:])
+            change = linear_gmm(
+                products, np.column_stack([target, cross[:, 1 : 1 + free]]), prune=True
+            )
+            starts.append(np.concatenate([self._origin[:free] + change.coefficients, rho, lam]))
+        return starts

@@ -1,0 +1,281 @@
+"""Spatial lags, filters and their inverses, behind one small interface."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import linalg as sparse_linalg
+
+from .columns import Array, Columns, each
+
+# Dense storage is the faster one for this few units, or this share of links.
+DENSE_UNITS = 128
+_DENSE_SHARE = 0.15
+
+
+class LinearMap(Protocol):
+    """An N×N map that acts on every period of a column."""
+
+    def __matmul__(self, values: Array) -> Array: ...
+
+    @property
+    def T(self) -> LinearMap: ...
+
+
+def is_dense(matrix: Any) -> bool:
+    """Whether a matrix is stored with its zeros."""
+    return isinstance(matrix, np.ndarray)
+
+
+def densify(matrix: Any) -> Array:
+    """The matrix with its zeros. Callers keep this to small or nearly full matrices."""
+    return matrix if is_dense(matrix) else matrix.toarray()
+
+
+def row_sums_of_product(left: Any, right: Any) -> Array:
+    """Row sums of the elementwise product, which is the diagonal of left·right′."""
+    if is_dense(left) and is_dense(right):
+        return np.einsum("ij,ij->i", left, right)
+    product = right.multiply(left) if is_dense(left) else left.multiply(right)
+    return product @ np.ones(product.shape[1])
+
+
+class Operator:
+    """An explicit N×N matrix, stored dense or sparse, whichever is faster."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.n: int = matrix.shape[0]
+        links = np.count_nonzero(matrix) if is_dense(matrix) else matrix.nnz
+        self.links = int(links)
+        self.dense = self.n <= DENSE_UNITS or links > _DENSE_SHARE * self.n**2
+        self.matrix: Any = densify(matrix) if self.dense else _compact(matrix)
+
+    def __matmul__(self, values: Array) -> Array:
+        return self.matrix @ values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "T"}
+
+    @cached_property
+    def T(self) -> Operator:
+        return Operator(self.matrix.T)
+
+    @cached_property
+    def row_sums(self) -> Array:
+        return self.matrix @ np.ones(self.n)
+
+    @cached_property
+    def radius(self) -> float:
+        """The spectral radius; for a nilpotent matrix, the largest absolute row sum."""
+        entries = self.matrix if self.dense else self.matrix.data
+        if entries.size and entries.min() >= 0:
+            sums = self.row_sums
+            largest = float(sums.max())
+            # Rounding, as in weights read from a text file, must not move the bound off 1.
+            level = sums >= largest * (1 - 1e-6)
+            if (
+                level.all()
+                or (self.matrix @ level.astype(float) >= largest * (1 - 1e-6))[level].all()
+            ):
+                return 1.0 if abs(largest - 1) < 1e-6 else largest
+        return spectral_radius(self.matrix) or float(abs(self.matrix).sum(axis=1).max())
+
+
+def _compact(matrix: Any) -> sparse.csr_array:
+    stored = sparse.csr_array(matrix)
+    if stored.indices.dtype != np.int32 and stored.nnz < 2**31:
+        stored.indices, stored.indptr = stored.indices.astype("i4"), stored.indptr.astype("i4")
+    return stored
+
+
+def spectral_radius(matrix: Any) -> float:
+    """The largest modulus of an eigenvalue of a matrix or LinearOperator, to about four digits for large N."""
+    n = matrix.shape[0]
+    if n <= 300:
+        return float(np.abs(linalg.eigvals(matrix @ np.identity(n))).max())
+    start = 1 + 0.01 * np.cos(np.arange(n))
+    try:
+        values = sparse_linalg.eigs(
+            matrix, k=1, v0=start, tol=1e-3, maxiter=30, return_eigenvectors=False
+        )
+        return float(np.abs(values).max())
+    except sparse_linalg.ArpackError:
+        # Many eigenvalues of one modulus defeat ARPACK; growth under powers does not mind.
+        growth = []
+        for _ in range(200):
+            start = matrix @ start
+            growth.append(float(np.linalg.norm(start)))
+            if growth[-1] == 0:
+                return 0.0
+            start /= growth[-1]
+        return float(np.exp(np.mean(np.log(growth[100:]))))
+
+
+def weighted_sum(operators: Sequence[Operator], coefficients: Sequence[float] | Array) -> Any:
+    """The matrix Σ cᵣWᵣ of at least one operator."""
+    dense = any(operator.dense for operator in operators)
+    terms = [
+        float(c) * (densify(operator.matrix) if dense else operator.matrix)
+        for operator, c in zip(operators, coefficients, strict=True)
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def apply(operator: LinearMap, columns: Columns) -> list[Array]:
+    """Apply a map to each column."""
+    if not len(columns) or (isinstance(operator, Filter) and not operator.operators):
+        return list(columns)
+    n, periods = columns[0].shape
+    if isinstance(operator, Operator) and operator.dense and n <= DENSE_UNITS:
+        return list(operator.matrix @ np.array(columns))
+    if len(columns) > 1 and (periods == 1 or getattr(operator, "dense", False)):
+        # One product for all the columns reads the matrix once.
+        stacked = operator @ np.concatenate(columns, axis=1)
+        return list(np.ascontiguousarray(stacked.reshape(n, -1, periods).transpose(1, 0, 2)))
+    return each(operator.__matmul__, columns, columns[0].size)
+
+
+class Filter:
+    """The map I − Σ cᵣWᵣ."""
+
+    def __init__(self, operators: Sequence[Operator], coefficients: Array) -> None:
+        self.operators = list(operators)
+        self.coefficients = np.asarray(coefficients, dtype=float)
+        self.dense = any(operator.dense for operator in operators)
+
+    def __matmul__(self, values: Array) -> Array:
+        result = values
+        for operator, coefficient in zip(self.operators, self.coefficients, strict=True):
+            term = operator @ values
+            term *= -coefficient
+            term += result
+            result = term
+        return result
+
+    @property
+    def T(self) -> Filter:
+        return Filter([operator.T for operator in self.operators], self.coefficients)
+
+    def time_effect(self, n: int) -> Array:
+        """What the filter makes of a time effect, as an (N, 1) vector of length one."""
+        effect = self @ np.ones((n, 1))
+        return effect / np.linalg.norm(effect)
+
+    def radius(self) -> float:
+        """The spectral radius of Σ cᵣWᵣ, or a bound on it if that is below one."""
+        pairs = zip(self.operators, self.coefficients, strict=True)
+        bound = float(sum(abs(c) * operator.radius for operator, c in pairs))
+        if bound < 1 or len(self.operators) == 1:
+            return bound
+        return spectral_radius(weighted_sum(self.operators, self.coefficients))
+
+    def inverse(self, tolerance: float = 1e-10, *, dense: bool = False) -> LinearMap:
+        """The inverse map: factorised for dense or few units, else iterated to `tolerance`."""
+        if not self.coefficients.any():
+            return Filter([], np.zeros(0))
+        step = weighted_sum(self.operators, self.coefficients)
+        if dense or self.dense or step.shape[0] <= 300:
+            system = -densify(step)
+            system[np.diag_indices_from(system)] += 1.0
+            return _Factorised(linalg.lu_factor(system, overwrite_a=True, check_finite=False))
+        pairs = zip(self.operators, self.coefficients, strict=True)
+        return _Iterated(step, sum(abs(c) * w.radius for w, c in pairs), tolerance)
+
+
+class _Factorised:
+    dense = True
+
+    def __init__(self, factors: Any, transposed: bool = False) -> None:
+        self._factors, self._transposed = factors, transposed
+
+    def __matmul__(self, values: Array) -> Array:
+        solved = linalg.lu_solve(self._factors, values, int(self._transposed), check_finite=False)
+        return np.ascontiguousarray(solved)
+
+    @property
+    def T(self) -> _Factorised:
+        return _Factorised(self._factors, not self._transposed)
+
+
+class _Iterated:
+    """(I − step)⁻¹ by its series, by BiCGSTAB if that is slow, by sparse LU if both fail."""
+
+    def __init__(self, step: Any, rate: float, tolerance: float) -> None:
+        self._step, self._rate, self._tolerance = step, rate, tolerance
+
+    @cached_property
+    def T(self) -> _Iterated:
+        return _Iterated(self._step.T.tocsr(), self._rate, self._tolerance)
+
+    def __matmul__(self, values: Array) -> Array:
+        if values.ndim == 2 and values.shape[1] >= 8 and values.size > 600_000:
+            halves = [np.ascontiguousarray(half) for half in np.array_split(values, 2, axis=1)]
+            return np.hstack(each(self._solve, halves, values.size))
+        return self._solve(values)
+
+    def _solve(self, values: Array) -> Array:
+        # The stopping rules look at all the vectors at once, so they must be of one size.
+        scale = np.sqrt(np.einsum("i...,i...->...", values, values))
+        scale = np.where(scale > 0, scale, 1.0)
+        scaled = values / scale
+        solved = self._series(scaled) if self._rate < 0.65 else None
+        if solved is None:
+            solved = self._krylov(scaled)
+        solved *= scale
+        return solved
+
+    def _series(self, values: Array) -> Array | None:
+        term, total = values, values.copy()
+        for _ in range(80):
+            term = self._step @ term
+            total += term
+            if np.einsum("i,i->", term.ravel(), term.ravel()) <= self._tolerance**2:
+                return total
+        return None
+
+    def _krylov(self, values: Array) -> Array:
+        def product(flat: Array) -> Array:
+            return flat - (self._step @ flat.reshape(values.shape)).ravel()
+
+        system = sparse_linalg.LinearOperator((values.size,) * 2, matvec=product, dtype=float)
+        flat = values.ravel()
+        solved, _ = sparse_linalg.bicgstab(system, flat, rtol=self._tolerance, maxiter=300)
+        if np.linalg.norm(product(solved) - flat) <= 10 * self._tolerance * np.linalg.norm(flat):
+            return solved.reshape(values.shape)
+        return np.ascontiguousarray(self._factors.solve(values))
+
+    @cached_property
+    def _factors(self) -> Any:
+        identity = sparse.identity(self._step.shape[0], format="csc")
+        return sparse_linalg.splu(sparse.csc_matrix(identity - self._step))
+
+
+class Lags:
+    """Remembers which maps were applied to which columns, so no product is repeated."""
+
+    def __init__(self, inherited: Lags | None = None) -> None:
+        # The key's objects are kept alive with the value, so their ids stay unique.
+        self._known: dict[tuple[int, int], tuple[LinearMap, Array, Array]] = {}
+        if inherited is not None:
+            self._known.update(inherited._known)
+
+    def __call__(self, factors: Sequence[LinearMap], columns: Columns) -> list[Array]:
+        """The product of `factors` times each column; the last factor acts first."""
+        result = list(columns)
+        for factor in reversed(factors):
+            new = {id(c): c for c in result if (id(factor), id(c)) not in self._known}
+            for column, lagged in zip(new.values(), apply(factor, list(new.values())), strict=True):
+                self._known[id(factor), id(column)] = (factor, column, lagged)
+            result = [self._known[id(factor), id(column)][2] for column in result]
+        return result
+
+
+def time_effect_basis(n: int, operators: Sequence[Operator] = ()) -> Array:
+    """An orthonormal basis of 1 and each W·1, which span any filtered time effect."""
+    vectors = np.column_stack([np.ones(n), *(w.row_sums / w.radius for w in operators)])
+    left, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
+    return left[:, sizes > 1e-6 * sizes[0]]

@@ -1,0 +1,126 @@
+"""Diagonals of products that hold an inverse: exact for small N, by probing beyond."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ..limits import MAX_EXACT_UNITS, check_size
+from .columns import Array, combine, gram, unit_products
+from .linear import inverse_root
+from .operators import Filter, Lags, LinearMap, Operator, row_sums_of_product, weighted_sum
+
+Factors = tuple[LinearMap, ...]
+
+_AUTO_EXACT_UNITS = 1_000
+# Probing stops at this noise in the diagonals, in standard errors of the moments.
+TARGET_ERROR = 0.02
+_MAX_PROBES = 4_096
+
+
+@dataclass
+class Traces:
+    """How one fit gets its traces, and the largest error that this has left."""
+
+    n: int
+    method: str = "auto"
+    seed: int = 0
+    exact: bool = field(init=False)
+    error: float = field(init=False, default=0.0)
+
+    def __post_init__(self) -> None:
+        if self.method == "exact":
+            check_size(self.n, MAX_EXACT_UNITS, "units for exact traces", 'Use traces="auto".')
+        self.exact = self.method == "exact" or (
+            self.method == "auto" and self.n <= _AUTO_EXACT_UNITS
+        )
+
+    def inverse(self, spatial_filter: Filter) -> LinearMap:
+        """The filter's inverse, as accurate as traces and moments need."""
+        return spatial_filter.inverse(1e-4 / np.sqrt(self.n), dense=self.exact)
+
+    @property
+    def sum_probes(self) -> int:
+        """Probes for a sum over all units, whose relative error falls with N·probes."""
+        return int(np.clip(200_000 // self.n, 4, 200))
+
+    def probes(self) -> Array:
+        """Vectors Z with tr(Z′AZ) equal to tr(A): exactly, or else in expectation."""
+        return (
+            np.identity(self.n)
+            if self.exact
+            else self.signs(self.sum_probes) / np.sqrt(self.sum_probes)
+        )
+
+    def signs(self, count: int, stream: int = 0) -> Array:
+        """Seeded random signs, shape (N, count)."""
+        generator = np.random.default_rng([self.seed, stream])
+        return 1.0 - 2.0 * generator.integers(0, 2, (self.n, count), dtype=np.int8)
+
+
+def materialise(chains: Sequence[Factors], n: int) -> list[Array]:
+    """Each product of maps as a dense matrix, for the exact path."""
+    identity, lags = np.identity(n), Lags()
+    return [lags(chain, [identity])[0] for chain in chains]
+
+
+def product_cost(left: Operator, right: Operator) -> float:
+    """Multiplications per unit in the sparse product of two operators."""
+    if left.dense or right.dense:
+        return float(left.links) * right.links / left.n**2
+    return float(np.diff(right.matrix.indptr)[left.matrix.indices].sum()) / left.n
+
+
+def _controls(operators: Sequence[Operator], n: int) -> list[tuple[Factors, Array]]:
+    """Products of up to four weights matrices, with their exact diagonals."""
+    controls: list[tuple[Factors, Array]] = [((), np.ones(n))]
+    controls += [((w,), w.matrix.diagonal()) for w in operators]
+    for first, second in product(operators, repeat=2):
+        controls.append(((first, second), row_sums_of_product(first.matrix, second.T.matrix)))
+    mean = operators[0]
+    if len(operators) > 1:
+        mean = Operator(weighted_sum(operators, [1 / w.radius for w in operators]))
+    if not mean.dense and product_cost(mean, mean) * n < 3e8:
+        square: Any = mean.matrix @ mean.matrix
+        controls.append(((mean,) * 3, row_sums_of_product(square, mean.T.matrix)))
+        controls.append(((mean,) * 4, row_sums_of_product(square, square.T.tocsr())))
+    return controls
+
+
+def probe_diagonals(
+    chains: Sequence[Factors], operators: Sequence[Operator], traces: Traces, tolerance: float
+) -> tuple[list[Array], float]:
+    """Estimate the diagonal of each product of maps.
+
+    Each product is fitted by a polynomial in `operators`, whose diagonal is exact.
+    Only the remainder is probed with random signs, until the noise is below
+    `tolerance` times the norm of any combination of the products.
+    Returns the diagonals and the relative noise that is left.
+    """
+    n = traces.n
+    controls = _controls(operators, n)
+    batch = int(np.clip(100_000 // n, 4, 32))
+    fitted = np.zeros(0)
+    remainders = np.zeros((len(chains), n))
+    done, needed, noise = 0, 1, 0.0
+    while done < needed:
+        signs, lags = traces.signs(batch, stream=1 + done), Lags()
+        images = [lags(chain, [signs])[0] for chain in chains]
+        terms = [lags(chain, [signs])[0] for chain, _ in controls]
+        if not done:
+            root = inverse_root(gram(terms))
+            fitted = (root.T @ (root @ gram(terms, images))).T
+        rest = [image - combine(terms, row) for image, row in zip(images, fitted, strict=True)]
+        remainders += [unit_products(part, signs) for part in rest]
+        if not done:
+            root = inverse_root(gram(images), tolerance=1e-7)
+            noise = float(np.linalg.eigvalsh(root @ gram(rest) @ root.T).max(initial=0.0))
+            needed = int(min(noise / tolerance**2, _MAX_PROBES))
+        done += batch
+        batch = int(np.clip(min(needed - done, 3_000_000 // n), 4, 128))
+    exact_part = fitted @ np.array([diagonal for _, diagonal in controls])
+    return list(exact_part + remainders / done), float(np.sqrt(noise / done))

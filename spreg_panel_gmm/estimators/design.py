@@ -1,0 +1,178 @@
+"""From a model's data to the parts that the engine fits, refusing what is not identified."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.columns import Array, Columns, between, project_out, within
+from ..core.linear import first_dependency
+from ..core.operators import apply, time_effect_basis
+from ..core.two_step import Part, pooled_products
+from ..data import Data
+from ..exceptions import IdentificationError
+from ..limits import MAX_INSTRUMENTS, check_size
+
+# A transformed column with less than this share of its sum of squares left is rounding error.
+_ROUNDING = 1e-26
+
+
+def regressors(data: Data) -> list[Array]:
+    """x, yend and the spatial lags of y; no constant."""
+    return [*data.x, *data.yend, *(w @ data.y for w in data.w)]
+
+
+def instruments(data: Data, w_lags: int, lag_q: bool) -> list[Array]:
+    """X, q, and X times each product of up to `w_lags` lag matrices; no constant."""
+    level = [*data.x, *(data.q if lag_q else [])]
+    count = len(level) * sum(len(data.w) ** order for order in range(w_lags + 1))
+    check_size(count, MAX_INSTRUMENTS, "instruments", "Lower w_lags, or use fewer matrices.")
+    found = [*data.x, *data.q]
+    for _ in range(w_lags):
+        level = [column for w in data.w for column in apply(w, level)]
+        found += level
+    return found
+
+
+def varies(transformed: Columns, raw: Columns) -> Array:
+    """Which columns hold more than rounding error after a transform."""
+
+    def size(column: Array) -> float:
+        return float(np.einsum("it,it->", column, column))
+
+    # A few units settle it for most columns, which saves two passes over each.
+    return np.array(
+        [
+            size(new[:64]) > 1e-12 * size(old[:64]) or size(new) > _ROUNDING * size(old)
+            for new, old in zip(transformed, raw, strict=True)
+        ],
+        dtype=bool,
+    )
+
+
+def _part(
+    raw: Columns, transformed: Columns, k: int, df: int, constant: bool, first: int = 0
+) -> Part:
+    """Columns are [y, k regressors, instruments]. Regressors are numbered from `first`."""
+    alive = varies(transformed, raw)
+    kept = [j for j in range(k) if alive[1 + j]]
+    ones = (
+        [np.ones_like(transformed[0]) * np.sqrt(raw[0].size / transformed[0].size)]
+        if constant
+        else []
+    )
+    found = [c for c, keep in zip(transformed[1 + k :], alive[1 + k :], strict=True) if keep]
+    return Part(
+        transformed[0] if alive[0] else np.zeros_like(transformed[0]),
+        [*ones, *(transformed[1 + j] for j in kept)],
+        np.array([*[0] * constant, *(first + j for j in kept)], dtype=int),
+        df,
+        [*ones, *found] if len(raw) > 1 + k else [],
+    )
+
+
+def _once(transform: Callable[[Columns], list[Array]], raw: Columns) -> list[Array]:
+    """Transform each distinct column once; x is both regressor and instrument."""
+    distinct = {id(column): column for column in raw}
+    done = dict(zip(distinct, transform(list(distinct.values())), strict=True))
+    return [done[id(column)] for column in raw]
+
+
+def within_part(data: Data, z: Columns, h: Columns = ()) -> Part:
+    """Deviations from the unit means, and from the period means if there are time effects."""
+    basis = time_effect_basis(data.n) if data.time_effects else None
+    raw = [data.y, *z, *h]
+    transformed = _once(lambda columns: project_out(within(columns), basis), raw)
+    part = _part(raw, transformed, len(z), data.t - 1, False, int(data.constant))
+    return replace(part, time_effects=data.time_effects)
+
+
+@dataclass(frozen=True)
+class Centring:
+    """The means taken out of y and the regressors, so that large levels cost no digits."""
+
+    means: Array
+
+    def coefficients(self, centred: Array) -> Array:
+        """Coefficients for the data as given; only the constant differs."""
+        restored = centred.copy()
+        if len(self.means):
+            restored[0] += self.means[0] - self.means[1:] @ centred[1 : len(self.means)]
+        return restored
+
+    def covariance(self, centred: Array) -> Array:
+        change = np.identity(len(centred))
+        if len(self.means):
+            change[0, 1 : len(self.means)] = -self.means[1:]
+        return change @ centred @ change.T
+
+
+def between_part(data: Data, z: Columns, h: Columns | None = None) -> tuple[Part, Centring]:
+    """√T times the unit means, with the constant. In a cross-section this is all the data."""
+    raw = [data.y, *z, *(h or [])]
+
+    def transform(columns: Columns) -> list[Array]:
+        means = between(columns) if data.t > 1 else list(columns)
+        return [column - column.mean() for column in means] if data.constant else means
+
+    part = _part(raw, _once(transform, raw), len(z), 1, data.constant, int(data.constant))
+    if h is not None and not part.instruments:
+        part = replace(part, instruments=part.regressors[: data.constant])
+    return part, Centring(np.array([c.mean() for c in raw[: 1 + len(z)] if data.constant]))
+
+
+def check_regressors(parts: Sequence[Part], data: Data, *, unit_effects: bool) -> Array:
+    """Refuse absorbed or collinear regressors and a perfect fit. Returns the Gram matrix."""
+    names = [*["CONSTANT"] * data.constant, *data.names, *["the spatial lag of y"] * len(data.w)]
+    products = pooled_products(parts, len(names))
+    observations = sum(part.df * (data.n - part.time_effects) for part in parts)
+    check_products(products, names, observations, data, unit_effects)
+    return products
+
+
+def check_products(
+    products: Array, names: Sequence[str], observations: int, data: Data, unit_effects: bool
+) -> None:
+    """The checks of `check_regressors`, on the Gram matrix of [y, regressors]."""
+    effects = "the time effects" if data.time_effects else "the constant"
+    if unit_effects:
+        effects = f"the unit{' and time' * data.time_effects} fixed effects"
+    if products[0, 0] == 0:
+        raise IdentificationError(f"y has no variation left after removing {effects}.")
+    absorbed = [
+        name for name, size in zip(names, products.diagonal()[1:], strict=True) if size == 0
+    ]
+    if absorbed:
+        raise IdentificationError(
+            f"These regressors are absorbed by {effects}: {', '.join(absorbed[:5])}. Drop them. "
+            "A regressor that is constant over time needs random effects, and one that is "
+            "the same for all units needs time_effects=False."
+        )
+    if observations <= len(names) + 1:
+        raise IdentificationError(
+            f"{observations} degrees of freedom are too few for {len(names)} regressors. "
+            "Use more data or fewer regressors."
+        )
+    order = [*range(1, len(products)), 0]
+    dependent = first_dependency(products[np.ix_(order, order)])
+    involved = ", ".join(names[j] for j in dependent if j < len(names))
+    if len(names) in dependent:
+        raise IdentificationError(
+            f"y is an exact combination of the regressors ({involved}), so there is no error "
+            "to model. Check that y is not among them."
+        )
+    if dependent:
+        raise IdentificationError(
+            f"These regressors are collinear after removing {effects}: {involved}. Drop one of them."
+        )
+
+
+def check_instruments(data: Data) -> None:
+    """Refuse endogenous regressors that outnumber their instruments."""
+    if len(data.q) < len(data.yend):
+        raise IdentificationError(
+            f"Too few instruments: {len(data.yend)} endogenous regressor(s) in yend but "
+            f"{len(data.q)} column(s) in q. Give at least one instrument for each."
+        )

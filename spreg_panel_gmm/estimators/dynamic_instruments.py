@@ -1,0 +1,151 @@
+"""The instrument sets of the dynamic panel, and the thesis's expected moment covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.columns import Array, combine
+from ..core.difference_gmm import Instruments, difference_covariance
+from ..core.operators import LinearMap
+from ..core.traces import Traces
+from ..data import Data
+from ..limits import MAX_INSTRUMENTS, check_size
+
+# For each equation: which of a variable's instruments are active, and their vectors.
+_Pattern = list[tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which instruments to use. `lags` are those of y and yend, with None for all."""
+
+    kind: str
+    lags: tuple[int, int | None]
+    x_instruments: str
+    collapse: bool
+    spat_lag: bool
+    spacetime_lag: bool
+
+    @property
+    def first(self) -> int:
+        """The first period that has an equation."""
+        return 3 if self.kind == "ah_diff" else 2
+
+    def history(self, column: Array) -> Array:
+        """The past values of an endogenous variable that can serve as instruments."""
+        return np.diff(column[:, :-2], axis=1) if self.kind == "ah_diff" else column[:, :-2]
+
+    def _lagged(
+        self, t: int, nearest: int, farthest: int | None, origin: int, collapse: bool
+    ) -> _Pattern:
+        """Lags of a variable whose first vector is that of period `origin`."""
+        pattern, start = [], 0
+        for period in range(self.first, t):
+            lags = np.arange(nearest, min(t if farthest is None else farthest, period - origin) + 1)
+            pattern.append((lags - nearest + (0 if collapse else start), period - origin - lags))
+            start += len(lags)
+        return pattern
+
+    def _patterns(self, data: Data) -> list[_Pattern]:
+        """One pattern for each of y, yend, x and q."""
+        endogenous = self._lagged(data.t, 2, 2, self.first - 2, True)
+        if self.kind == "ab":
+            endogenous = self._lagged(data.t, *self.lags, 0, self.collapse)
+        exogenous = differences = self._lagged(data.t, 0, 0, self.first, True)
+        if self.x_instruments == "levels":
+            exogenous = self._lagged(data.t, 0, None, 1, self.collapse)
+        return (
+            [endogenous] * (1 + len(data.yend))
+            + [exogenous] * len(data.x)
+            + [differences] * len(data.q)
+        )
+
+    def _copies(self, data: Data) -> list[tuple[int, tuple[int, ...]]]:
+        """Each block of instruments: a variable, and the matrices that lag it."""
+        variables = range(1 + len(data.yend) + len(data.x) + len(data.q))
+        matrices = range(len(data.w)) if self.spat_lag or self.spacetime_lag else range(0)
+        copies: list[tuple[int, tuple[int, ...]]] = [(v, ()) for v in variables]
+        copies += [(v, (r,)) for r in matrices for v in variables]
+        if self.spat_lag:
+            copies += [(v, (r, r)) for r in matrices for v in variables[1 + len(data.yend) :]]
+        return copies
+
+    def count(self, data: Data) -> int:
+        patterns = self._patterns(data)
+        return sum(_width(patterns[variable]) for variable, _ in self._copies(data))
+
+    def build(self, data: Data) -> Instruments:
+        check_size(
+            self.count(data), MAX_INSTRUMENTS, "instruments", "Use collapse=True, or fewer y_lags."
+        )
+        levels = self.x_instruments == "levels"
+        vectors = [self.history(column) for column in (data.y, *data.yend)]
+        vectors += [c[:, 1:] if levels else differenced(c, self.first) for c in data.x]
+        vectors += [differenced(column, self.first) for column in data.q]
+        patterns, copies = self._patterns(data), self._copies(data)
+        table = np.empty((data.n, sum(vectors[variable].shape[1] for variable, _ in copies)))
+        blocks, count, start = [], 0, 0
+        for variable, matrices in copies:
+            block = vectors[variable]
+            for r in matrices:
+                block = data.w[r] @ block
+            if data.time_effects:
+                block = block - block.mean(axis=0)
+            table[:, start : start + block.shape[1]] = block
+            blocks.append(
+                [(active + count, sources + start) for active, sources in patterns[variable]]
+            )
+            count, start = count + _width(patterns[variable]), start + block.shape[1]
+        equations = list(zip(*blocks, strict=True))
+        active, sources = ([np.concatenate([b[j] for b in e]) for e in equations] for j in (0, 1))
+        return Instruments(table, active, sources, count)
+
+
+def _width(pattern: _Pattern) -> int:
+    return 1 + max(int(active.max(initial=-1)) for active, _ in pattern)
+
+
+def differenced(column: Array, first: int) -> Array:
+    """First differences for the periods from `first` on."""
+    return column[:, first:] - column[:, first - 1 : -1]
+
+
+def expected_covariance(
+    plan: Plan,
+    data: Data,
+    instruments: Instruments,
+    slopes: Array,
+    variances: tuple[float, float],
+    inverse: LinearMap,
+    traces: Traces,
+) -> Array:
+    """E[Z′ΔuΔu′Z]/σ²_v at the given parameters: Mutl's (2006) eq. 4.3.31 to 4.3.36, corrected.
+
+    `slopes` are (β, φ), `variances` are (σ²_v, σ²_μ), and `inverse` is P = (I − λW)⁻¹.
+    Each y is its expectation given x, plus P times a process that is alike in all
+    units. Regressors before the sample are taken to add the same to every y₀.
+    """
+    phi = float(np.clip(slopes[-1], -0.99, 0.99))
+    drive = combine([0 * data.y, *data.x], [0.0, *slopes[:-1]])
+    intercept = np.mean(data.y[:, 1:] - phi * data.y[:, :-1] - drive[:, 1:])
+    mean = np.full_like(data.y, data.y[:, 0].mean())
+    for t in range(1, data.t):
+        mean[:, t] = phi * mean[:, t - 1] + drive[:, t] + intercept
+
+    def centred(values: Array) -> Array:
+        return values - data.time_effects * values.mean(axis=0)
+
+    table, history = instruments.table.copy(), centred(plan.history(mean))
+    width = history.shape[1]
+    table[:, :width] = history
+    table = inverse.T @ table
+    products = table.T @ table
+
+    distance = np.abs(np.subtract.outer(np.arange(data.t), np.arange(data.t)))
+    process = variances[1] / (1 - phi) ** 2 + variances[0] * phi**distance / (1 - phi**2)
+    probes = traces.probes()
+    trace = np.sum((inverse.T @ centred(inverse @ probes)) ** 2)
+    products[:width, :width] += trace * plan.history(plan.history(process).T)
+    return instruments.products(difference_covariance(len(instruments.active)), products)

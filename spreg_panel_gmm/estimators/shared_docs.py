@@ -1,0 +1,150 @@
+"""The parts of the numpydoc docstrings that several classes and functions share."""
+
+from __future__ import annotations
+
+import inspect
+from typing import TypeVar
+
+_Target = TypeVar("_Target")
+
+_TEXT = {
+    "panel_data": """
+y : array_like, Series or DataFrame
+    The dependent variable: long (N rows per period), wide (N×T), or with a
+    (unit, period) MultiIndex. Labelled rows are matched to the weights by id.
+x : array_like, DataFrame or None
+    The exogenous regressors, in any layout of `y`; a wide one is N×kT,
+    grouped by variable.
+""",
+    "error_weights": """
+w : weights, list or dict
+    The weights of the error process and of the SLX terms: libpysal's ``W``,
+    ``WSP`` or ``Graph``, a scipy or numpy matrix, or several of them.
+""",
+    "lag_weights": """
+w : weights, list or dict
+    The weights of the spatial lags of y and of the SLX terms: libpysal's
+    ``W``, ``WSP`` or ``Graph``, a scipy or numpy matrix, or several of them.
+""",
+    "w_error": """
+w_error : weights, list or dict, optional
+    The weights of the error process. None means the same as `w`, and an empty
+    list leaves the process out.
+""",
+    "endogenous": """
+yend, q : array_like or DataFrame, optional
+    Endogenous regressors and their instruments, in any layout of `x`.
+name_yend, name_q : list of str, optional
+    Their names, if the tables have none.
+""",
+    "w_lags": """
+w_lags : int
+    The instruments hold x times every product of up to this many matrices.
+lag_q : bool
+    Whether `q` is lagged too.
+""",
+    "fe_method": """
+method : {"gmm", "gs2sls"}
+    "gmm" uses linear and zero-diagonal quadratic moments jointly, so it works
+    with weak instruments and under heteroskedasticity. "gs2sls" is spatial
+    2SLS, as in R's splm.
+robust : {None, "unit", "cluster"}
+    "unit" allows a variance per unit, "cluster" also serial correlation. None
+    means "unit" for "gmm", and homoskedastic errors for "gs2sls".
+""",
+    "weighting": """
+weighting : {"partial", "initial", "full"}
+    The error moments' weights. "initial" takes λ from the unweighted within
+    moments, "partial" weights the within and the between moments by their
+    variance components, and "full" by their covariance under normality.
+""",
+    "time_effects": """
+time_effects : bool
+    Whether to add a fixed effect for each period.
+""",
+    "constant": """
+constant : bool
+    Whether to add a constant.
+""",
+    "traces": """
+traces : {"auto", "exact", "approximate"}
+    How diagonals and traces of inverses are found. "auto" is exact up to
+    1,000 units, and beyond that uses exact leading terms and random probes.
+seed : int
+    The seed of those probes.
+""",
+    "options": """
+slx_lags : int
+    Add spatial lags of x up to this order, for each matrix in `w`.
+slx_vars : "all", list of str or list of bool
+    The regressors to lag.
+ids : sequence, optional
+    The units in the weights' order, if the weights lack the data's ids.
+spat_impacts : bool or str
+    Whether the summary shows the impacts. spreg's strings count as True.
+vm : bool
+    Whether the summary shows the covariance matrix.
+name_y, name_x, name_w, name_ds : str or list of str, optional
+    Names of y, the regressors, the weights and the data set.
+latex : bool
+    Whether the summary's table of coefficients is in LaTeX.
+""",
+    "attributes": """
+betas : ndarray of shape (p, 1)
+    All the estimates, in the order of `name_z`.
+vm : ndarray of shape (p, p)
+    Their covariance matrix.
+std_err : ndarray of shape (p,)
+    Their standard errors.
+rho, lam : ndarray
+    The spatial lag and the spatial error coefficients, one per matrix.
+n, n_units, t, k : int
+    The observations used, units, periods and regression coefficients.
+sig2 : float
+    The variance of the innovations, averaged over the units.
+j_test : HypothesisTest or None
+    The overidentification test, where there is one.
+iteration : int
+    The steps of the weighting; `iter_stop` says whether they converged.
+warnings : list of EstimationWarning
+    The warnings that the fit raised.
+""",
+    "generator": """
+w : weights, list or dict
+    The weights, in any form that the estimators take.
+beta : sequence of float
+    The slopes.
+rho, lam : float or sequence of float, optional
+    The spatial lag and the spatial error coefficients, one per matrix.
+sigma2 : float or array_like
+    The variance of the innovations, or one variance per unit.
+w_error : weights, list or dict, optional
+    The weights of the error process, if they differ from `w`.
+x : ndarray, optional
+    Regressors to hold fixed, in the long layout; by default standard normal ones.
+errors : {"normal", "gamma", "chi2", "mixture"} or callable
+    The innovations' law, standardised: gamma(2), χ²(1), or two normals at ±4.
+    A callable takes a numpy Generator and a shape.
+seed : int or numpy.random.Generator, optional
+    The source of randomness.
+""",
+    "base": """
+y : ndarray of shape (n, 1)
+    The dependent variable, stacked period by period in the weights' order.
+x : ndarray of shape (n, k)
+    The regressors. Where the model has a constant, it is a first column of ones.
+w : sparse matrix or list of them
+    The weights.
+**options
+    The estimation options of the public class, with the same defaults.
+""",
+}
+
+
+def documented(target: _Target) -> _Target:
+    """Fill in each docstring line that is just ``{name}``."""
+    lines = inspect.cleandoc(target.__doc__ or "").splitlines()
+    target.__doc__ = "\n".join(
+        _TEXT[line[1:-1]].strip() if line.startswith("{") else line for line in lines
+    )
+    return target

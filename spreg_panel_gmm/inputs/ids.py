@@ -1,0 +1,146 @@
+"""Match unit ids that may differ in spelling, and put periods in order."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.columns import Array
+from ..exceptions import InputError
+
+_WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?")
+
+
+def few(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, for an error message."""
+    listed = list(values)
+    shown = [repr(v) if isinstance(v, str) else str(v) for v in listed[:most]]
+    return ", ".join(shown) + (f" and {len(listed) - most:,} more" if len(listed) > most else "")
+
+
+def _plain_spelling(value: Any) -> Any:
+    if isinstance(value, bytes):
+        value = value.decode()
+    if isinstance(value, str):
+        text = " ".join(value.split()).casefold()
+        number = _WHOLE_NUMBER.fullmatch(text)
+        return int(number[1]) if number else text
+    return int(float(value)) if isinstance(value, float | np.floating) and value % 1 == 0 else value
+
+
+def locate(found: pd.Index, known: pd.Index) -> Array:
+    """The position in `known` of each id in `found`, or −1.
+
+    An id that is not there as written matches another spelling, if just one fits.
+    """
+    positions = known.get_indexer(found)
+    lost = np.flatnonzero(positions < 0)
+    if len(lost):
+        spellings: dict[Any, int] = {}
+        for position, value in enumerate(known.tolist()):
+            key = _plain_spelling(value)
+            spellings[key] = -2 if key in spellings else position
+        positions[lost] = [spellings.get(_plain_spelling(v), -1) for v in found[lost].tolist()]
+        if (positions == -2).any():
+            raise InputError(
+                f"The ids {few(found[positions == -2])} are ambiguous: each fits several ids of "
+                "the weights that differ only in spelling. Spell the ids alike in both."
+            )
+    return positions
+
+
+def match(found: pd.Index, known: pd.Index, what: str, remedy: str = "") -> Array:
+    """Like `locate`, but every id on either side must have its partner."""
+    positions = locate(found, known)
+    absent = np.ones(len(known), dtype=bool)
+    absent[positions[positions >= 0]] = False
+    problems = []
+    if (positions < 0).any():
+        problems.append(f"in {what} but not in the weights: {few(found[positions < 0])}")
+    if absent.any():
+        problems.append(f"in the weights but not in {what}: {few(known[absent])}")
+    if problems:
+        raise InputError(
+            f"The unit ids do not match. Ids {'; '.join(problems)}. "
+            + (remedy or "Correct the ids, or keep the shared units with balance_panel().")
+        )
+    return positions
+
+
+def is_positional(ids: pd.Index) -> bool:
+    """Whether the ids are just 0, 1, …, N−1."""
+    if isinstance(ids, pd.RangeIndex):
+        return ids.start == 0 and ids.step == 1
+    return pd.api.types.is_integer_dtype(ids) and np.array_equal(ids, np.arange(len(ids)))
+
+
+def period_scale(periods: pd.Index) -> Array | None:
+    """Numbers that order distinct periods and show their spacing; None for free text."""
+    if isinstance(periods, pd.CategoricalIndex):
+        categories = period_scale(pd.Index(np.asarray(periods)))
+        codes = np.asarray(periods.codes, dtype=float)
+        agrees = categories is not None and (np.argsort(categories) == np.argsort(codes)).all()
+        return categories if agrees or not periods.ordered else codes
+    if isinstance(periods, pd.PeriodIndex):
+        return periods.asi8.astype(float)
+    values = periods.tolist()
+    if all(isinstance(v, Real) for v in values):
+        return np.array(values, dtype=float)
+    numbers = pd.to_numeric(pd.Series([str(v).strip() for v in values]), errors="coerce")
+    if numbers.notna().all():
+        return numbers.to_numpy(dtype=float)
+    return _date_scale(values)
+
+
+def _date_scale(values: list[Any]) -> Array | None:
+    if all(isinstance(v, str) for v in values):
+        labelled = [re.fullmatch(r"(\D*)(\d+)", v.strip()) for v in values]
+        if all(labelled) and len({found[1] for found in labelled if found}) == 1:
+            return np.array([float(found[2]) for found in labelled if found])  # "t9", "t10"
+        if not all(re.fullmatch(r"\d{4}(-?Q\d|-\d\d(-\d\d.*)?)", v.strip()) for v in values):
+            return None
+        values = [v.strip() for v in values]
+    try:
+        dates = pd.DatetimeIndex([pd.Timestamp(v) for v in values]).tz_localize(None)
+    except (TypeError, ValueError):
+        return None
+    # Months and years differ in length, so count them where that tells the dates apart.
+    months = np.asarray(dates.year * 12 + dates.month, dtype=float)
+    if len(set(months)) == len(dates) and (dates.day.nunique() == 1 or (dates.day >= 28).all()):
+        return months
+    return np.asarray((dates - dates.min()) / pd.Timedelta(days=1), dtype=float)
+
+
+def period_order(periods: pd.Index) -> Array:
+    """The order that sorts distinct periods by time; free text sorts alphabetically."""
+    scale = period_scale(periods)
+    if scale is not None and len(set(scale)) < len(scale):
+        twins = periods[pd.Index(scale).duplicated(keep=False)]
+        raise InputError(
+            f"The periods {few(twins)} are duplicates in different spellings. Use one."
+        )
+    return np.argsort(np.array([str(p) for p in periods]) if scale is None else scale)
+
+
+def check_consecutive(periods: pd.Index) -> None:
+    """Refuse periods whose order is unknown, or that are not evenly spaced."""
+    scale = period_scale(periods)
+    if scale is None:
+        raise InputError(
+            f"A dynamic model needs the order of the periods, which {few(periods)} do not show. "
+            "Use numbers, dates, Periods or an ordered categorical."
+        )
+    steps = np.diff(scale)
+    uneven = np.flatnonzero((steps <= 0) | ~np.isclose(steps, np.abs(steps).min(), rtol=0.02))
+    if len(uneven):
+        gaps = few([f"{periods[j]} to {periods[j + 1]}" for j in uneven]).replace("'", "")
+        raise InputError(
+            f"A dynamic model needs evenly spaced periods in time order, but there is a gap from "
+            f"{gaps}. Keep a run of consecutive periods, or number them 1, 2, ... if the steps "
+            "are meant to count as equal."
+        )

@@ -1,0 +1,332 @@
+"""Turn y, x, yend and q, in any layout, into columns in the order of the weights."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from os.path import commonprefix
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.columns import Array, from_long
+from ..exceptions import InputError
+from ..limits import MAX_REGRESSORS, check_size
+from .ids import few, is_positional, locate, period_order
+from .values import as_frame, numeric
+from .weights import Units
+
+_SUFFIX = re.compile(r"(.*?)[ _.\-]*(\d+)")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Where a table's rows go. `order` lists them period by period; None if they are so already."""
+
+    order: Array | None = None
+    periods: pd.Index | None = None
+    units: pd.Index | None = None
+
+
+def _codes(index: pd.MultiIndex, level: int, what: str) -> tuple[Array, pd.Index]:
+    """Each row's code and the distinct labels, without those that slicing left unused."""
+    codes, labels = np.asarray(index.codes[level]), index.levels[level]
+    if codes.min() < 0:
+        raise InputError(
+            f"{what} has missing unit or period labels, in rows {few(np.flatnonzero(codes < 0))}. "
+            "Fill them in or drop those rows."
+        )
+    used = np.bincount(codes, minlength=len(labels)) > 0
+    return (codes if used.all() else (np.cumsum(used) - 1)[codes]), labels[used]
+
+
+def rows_by_label(index: pd.MultiIndex, units: Units, what: str) -> Rows:
+    """Place rows that are labelled (unit, period), refusing duplicate and absent ones."""
+    if index.nlevels != 2:
+        raise InputError(
+            f"The index of {what} has {index.nlevels} levels; it needs (unit, period)."
+        )
+    (unit_codes, ids), (period_codes, periods) = (_codes(index, level, what) for level in (0, 1))
+    if len(ids) != units.n == len(periods) and (locate(periods, units.labels) >= 0).all():
+        raise InputError(
+            f"The index of {what} looks like (period, unit). It must be (unit, period): use swaplevel()."
+        )
+    positions, time_order = units.positions(ids, what), period_order(periods)
+    periods = periods[time_order]
+    labels = ids[np.unique(positions, return_index=True)[1]]
+    cells = (np.argsort(time_order) * units.n)[period_codes] + positions[unit_codes]
+    size = units.n * len(periods)
+    order = np.full(size, -1)
+    order[cells] = np.arange(len(cells))
+    if len(cells) == size and order.min() >= 0:
+        return Rows(order, periods, labels)
+
+    def pairs(found: Array) -> str:
+        shown = [f"({labels[c % units.n]}, {periods[c // units.n]})" for c in found[:5]]
+        return ", ".join(shown) + (f" and {len(found) - 5:,} more" if len(found) > 5 else "")
+
+    repeated = np.flatnonzero(np.bincount(cells) > 1)
+    if len(repeated):
+        raise InputError(
+            f"{what} has duplicate (unit, period) rows: {pairs(repeated)}. Keep one row for each."
+        )
+    raise InputError(
+        f"The panel is unbalanced: {what} is missing the (unit, period) rows "
+        f"{pairs(np.flatnonzero(order < 0))}. Add them, or drop the incomplete units or periods "
+        "with balance_panel()."
+    )
+
+
+def _rows(index: pd.Index, units: Units, what: str) -> Rows:
+    if isinstance(index, pd.MultiIndex):
+        return rows_by_label(index, units, what)
+    if is_positional(index):
+        # 0, 1, 2, … are row numbers, unless the weights use the same ids in another order.
+        known = units.known if len(index) == units.n else None
+        if known is None or is_positional(known) or not pd.api.types.is_integer_dtype(known):
+            return Rows()
+        if known.min() != 0 or known.max() != units.n - 1:
+            return Rows()
+    elif len(index) != units.n and (not index.has_duplicates or _restarts(index, units)):
+        return Rows()
+    # A unit's rows in a long table follow each other in time.
+    turn = pd.Series(0, index=index).groupby(level=0, dropna=False).cumcount().to_numpy()
+    if len(index) == units.n and turn.any():
+        raise InputError(
+            f"{what} has duplicate ids: {few(index[turn > 0].unique())}. Keep one row for each."
+        )
+    placed = rows_by_label(pd.MultiIndex.from_arrays([index, turn]), units, what)
+    return Rows(placed.order, None, placed.units)
+
+
+def _restarts(index: pd.Index, units: Units) -> bool:
+    """Whether row numbers start again in each period, as after pandas.concat."""
+    return np.array_equal(index, np.arange(len(index)) % units.n)
+
+
+class Reader:
+    """Reads the tables of one model. The first table sets the periods, and the rest must agree."""
+
+    def __init__(self, units: Units, *, panel: bool) -> None:
+        self.units, self._panel = units, panel
+        self._first: tuple[str, pd.Index | None, Rows] | None = None
+        self._periods: pd.Index | None = None
+        self.t = 1
+
+    @property
+    def unit_labels(self) -> pd.Index:
+        """The units in the weights' order, spelt as in the data."""
+        labels = self._first[2].units if self._first else None
+        return self.units.labels if labels is None else labels
+
+    @property
+    def periods(self) -> pd.Index:
+        return pd.RangeIndex(self.t) if self._periods is None else self._periods
+
+    @property
+    def matched_by_id(self) -> bool:
+        return self._first is not None and self._first[2].units is not None
+
+    @property
+    def labelled_periods(self) -> bool:
+        return self._periods is not None
+
+    @property
+    def order(self) -> Array | None:
+        """The first table's rows, period by period; None if they came so."""
+        return self._first[2].order if self._first else None
+
+    def read(
+        self, table: Any, what: str, *, variables: int | None = None
+    ) -> tuple[list[Array], list[str]]:
+        """The columns of a table, and the names that it gives them (maybe none).
+
+        The first table needs its number of `variables`, which tells the periods of a wide one.
+        """
+        table, n = as_frame(table, what), self.units.n
+        index = table.index if isinstance(table, pd.DataFrame) else None
+        labels = list(table.columns) if isinstance(table, pd.DataFrame) else []
+        if not len(table):
+            raise InputError(f"{what} has no rows.")
+        if len(table) % n and not isinstance(index, pd.MultiIndex):
+            if index is not None and len(table) < n and not is_positional(index):
+                self.units.positions(index.unique(), what)
+            raise InputError(
+                f"{what} has {len(table):,} rows, which does not fit weights of {n:,} units. It needs "
+                "one row per unit, or per unit and period. Check the weights' size, or see balance_panel()."
+            )
+        rows = self._place(index, len(table), what)
+        wide = self._panel and len(table) == n and not isinstance(index, pd.MultiIndex)
+        if self._first is None:
+            self._first = (what, index, rows)
+            self.t = max(table.shape[1] // (variables or 1), 1) if wide else len(table) // n
+            self._periods = (
+                _wide_periods(labels[: self.t]) if wide and _named(labels) else rows.periods
+            )
+        self._check_shape(table.shape, wide, variables, what)
+
+        values = numeric(table, what)
+        if rows.order is not None:
+            values = (
+                np.take(values.T, rows.order, axis=1).T
+                if values.flags.f_contiguous
+                else values[rows.order]
+            )
+        if wide:
+            starts = range(0, values.shape[1], self.t)
+            columns = [np.array(values[:, j : j + self.t], dtype=float, order="C") for j in starts]
+            names = wide_names(labels, self.t, what, self._periods) if _named(labels) else []
+        else:
+            columns, names = (
+                from_long(values, n),
+                [str(c) for c in labels] if _named(labels) else [],
+            )
+        for j, column in enumerate(columns):
+            self._check_finite(
+                column, f"{what} ({names[j]})" if names else f"{what} (column {j + 1})"
+            )
+        return columns, names
+
+    def _place(self, index: pd.Index | None, length: int, what: str) -> Rows:
+        if self._first is None:
+            return Rows() if index is None else _rows(index, self.units, what)
+        first, first_index, first_rows = self._first
+        if (
+            index is not None
+            and first_index is not None
+            and (index is first_index or index.equals(first_index))
+        ):
+            return first_rows
+        rows = Rows() if index is None else _rows(index, self.units, what)
+        if rows.periods is not None and first_rows.periods is not None:
+            if not np.array_equal(locate(rows.periods, first_rows.periods), np.arange(self.t)):
+                raise InputError(
+                    f"{what} has the periods {few(rows.periods)}, but {first} has "
+                    f"{few(first_rows.periods)}. Use the same periods in both."
+                )
+        elif (rows.order is None) != (first_rows.order is None):
+            order = first_rows.order if rows.order is None else rows.order
+            if order is not None and (order != np.arange(len(order))).any():
+                raise InputError(
+                    f"Only one of {first} and {what} is labelled by unit, and its rows are not in the "
+                    "weights' order, so the other's order is unknown. Give both the same index."
+                )
+        elif (
+            rows.order is None
+            and index is not None
+            and first_index is not None
+            and length == len(first_index)
+        ):
+            raise InputError(
+                f"{first} and {what} have different indexes, so their rows may not correspond. "
+                "Take both from one table, or label both by (unit, period)."
+            )
+        return rows
+
+    def _check_shape(
+        self, shape: tuple[int, ...], wide: bool, variables: int | None, what: str
+    ) -> None:
+        if not self._panel and shape[0] != self.units.n:
+            raise InputError(
+                f"{what} has {shape[0]:,} rows, but the weights have {self.units.n:,} units. "
+                "A cross-section needs one row per unit; for several periods use a panel model."
+            )
+        if wide and shape[1] % self.t:
+            raise InputError(
+                f"{what} has {shape[1]} columns, but the wide layout needs {self.t} for each "
+                "variable, one per period, grouped by variable."
+            )
+        if not wide and shape[0] != self.units.n * self.t:
+            raise InputError(
+                f"{what} has {shape[0]:,} rows, but {self.units.n:,} units and {self.t} period(s) "
+                f"need {self.units.n * self.t:,}."
+            )
+        count = shape[1] // self.t if wide else shape[1]
+        if variables not in (None, count):
+            raise InputError(
+                f"{what} must hold {variables} variable(s), but has {shape[1]} columns."
+            )
+        check_size(
+            count,
+            MAX_REGRESSORS,
+            f"variables in {what}",
+            "Use fewer; fixed effects need no dummies.",
+        )
+
+    def _check_finite(self, column: Array, what: str) -> None:
+        if np.isfinite(np.einsum("it->", column)):
+            return
+        bad = np.argwhere(~np.isfinite(column))
+        places = [
+            f"({self.unit_labels[i]}, {self.periods[t]})"
+            if self._panel
+            else str(self.unit_labels[i])
+            for i, t in bad[:5]
+        ]
+        raise InputError(
+            f"{what} has {len(bad):,} missing or infinite value(s) (NaN, inf), at "
+            f"{'(unit, period)' if self._panel else 'units'} {', '.join(places)}. Fill them in, or "
+            "drop those units or periods with balance_panel()."
+        )
+
+
+def _named(labels: list[Any]) -> bool:
+    return labels != list(range(len(labels)))
+
+
+def _stem_and_suffix(label: Any) -> tuple[str, str]:
+    if isinstance(label, tuple) and len(label) == 2:  # as from DataFrame.unstack
+        return str(label[0]), str(label[1])
+    found = _SUFFIX.fullmatch(str(label))
+    return (found[1], found[2]) if found else (str(label), "")
+
+
+def _years(labels: list[Any]) -> list[int] | None:
+    suffixes = [_stem_and_suffix(label)[1] for label in labels]
+    if all(s.isdigit() and 1500 <= int(s) <= 2200 for s in suffixes) and len(set(suffixes)) == len(
+        labels
+    ):
+        return [int(s) for s in suffixes]
+    return None
+
+
+def _wide_periods(labels: list[Any]) -> pd.Index | None:
+    """The periods of a wide y, where its column labels are years or dates."""
+    years = _years(labels) if labels else None
+    if years:
+        return pd.Index(years)
+    last = [label[-1] if isinstance(label, tuple) else label for label in labels]
+    return pd.Index(last) if last and not any(isinstance(label, str) for label in last) else None
+
+
+def wide_names(labels: list[Any], t: int, what: str, periods: pd.Index | None = None) -> list[str]:
+    """One name for each run of `t` columns: x1_2000, x1_2001 give x1."""
+    stems = [_stem_and_suffix(label)[0] for label in labels]
+    k = len(labels) // t
+    if t > 1 and len(set(stems[:k])) == k > 1 and stems == stems[:k] * t:
+        raise InputError(
+            f"The columns of {what} ({few(labels)}) are grouped by period. The wide layout "
+            "groups them by variable: all periods of the first variable, then the next."
+        )
+    names = []
+    for start in range(0, len(labels), t):
+        group = labels[start : start + t]
+        years = _years(group)
+        if years and periods is not None and pd.api.types.is_integer_dtype(periods):
+            # Other years than y's may be deliberate lags, but another order is a slip.
+            if list(np.argsort(years)) != list(np.argsort(periods)):
+                raise InputError(
+                    f"The columns {few(group)} of {what} are not in the order of y's periods "
+                    f"({few(periods)}). Put the periods in the same order for every variable."
+                )
+        texts = [str(label) for label in group]
+        if len(set(texts)) == 1:
+            names.append(texts[0])
+        elif len(set(stems[start : start + t])) == 1:
+            names.append(stems[start])
+        else:
+            names.append(commonprefix(texts).rstrip("_ .-") or texts[0])
+    if len(set(names)) < len(names):
+        return [str(label) for label in labels[::t]]
+    return names if all(names) else []

@@ -1,0 +1,1 @@
+"""Impacts, tests and prediction for fitted models."""

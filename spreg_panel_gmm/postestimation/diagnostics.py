@@ -1,0 +1,198 @@
+"""Specification tests on OLS residuals, for choosing a panel model before fitting one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.context import capture_context
+from scipy import special
+
+from ..core.columns import Array, gram, residual, unit_products
+from ..core.linear import Statistic, inverse_root
+from ..core.operators import Operator, apply, row_sums_of_product
+from ..data import Data
+from ..estimators import design
+from ..exceptions import InputError
+from ..inputs import formulas
+from ..inputs.prepare import indexed, prepare
+
+_NO_LAG, _NO_ERROR = "no spatial lag of y", "no spatial error correlation"
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """An OLS fit. `basis` turns `columns` into orthonormal ones; `df` is per unit."""
+
+    columns: list[Array]
+    basis: Array
+    y: Array
+    errors: Array
+    df: int
+
+    @classmethod
+    def fit(cls, y: Array, columns: list[Array], df: int) -> _Regression:
+        basis = inverse_root(gram(columns))
+        slopes = basis.T @ basis @ gram(columns, [y])[:, 0]
+        return cls(columns, basis, y, residual(y, columns, slopes), df)
+
+
+def panel_diagnostics(
+    y: Any, x: Any, w: Any, *, unit: Any = None, time: Any = None, ids: Any = None
+) -> pd.DataFrame:
+    """Run the usual specification tests on a panel, from its pooled and within OLS fits.
+
+    The tests are the LM and robust LM tests for a spatial lag and a spatial error,
+    Moran's I of the residuals, the joint and marginal tests of Baltagi, Song and Koh
+    (2003), and Pesaran's CD. They assume homoskedastic errors and no time effects.
+
+    Parameters
+    ----------
+    y, x : array_like or DataFrame
+        As in the estimators; or a formula and the table that it refers to.
+    w : weights, list or dict
+        With several matrices, each is tested alone.
+    unit, time : str, optional
+        With a formula, the columns that identify the rows.
+    ids : sequence, optional
+        The units in the weights' order, if the weights lack the data's ids.
+
+    Returns
+    -------
+    DataFrame
+        One row per test: ``statistic``, ``df`` (missing unless chi-squared),
+        ``pvalue`` and ``null``. The within LM statistics count T − 1 periods, as
+        demeaning leaves; ``uncorrected`` counts T, as splm and spreg do, which
+        rejects too often. For Moran's I the statistic is its z value, and
+        ``estimate`` is I itself.
+
+    Examples
+    --------
+    >>> from spreg_panel_gmm import datasets, panel_diagnostics
+    >>> panel = datasets.load_st_louis()
+    >>> tests = panel_diagnostics("HR ~ RDAC + PE", panel.data, panel.w)
+    >>> print(f"{tests.loc['Pesaran CD (within)', 'statistic']:.3f}")
+    -0.438
+    """
+    if isinstance(y, str):
+        parsed = formulas.parse(y, True, capture_context(1) or {})
+        if "yend" in parsed.specs:
+            raise InputError(
+                "These tests rest on OLS, so the formula cannot have endogenous regressors."
+            )
+        index = formulas.labelled(x, unit, time, True)
+        y, x = (parsed.table(role, x, index) for role in ("y", "x"))
+    data, labels = prepare(y, x, w, {"ids": ids}, effects="random", lags=False, errors=True)
+    within = design.within_part(data, data.x)
+    design.check_regressors(
+        [within, design.between_part(data, data.x)[0]], data, unit_effects=False
+    )
+    design.check_products(within.products[:1, :1], [], data.n, replace(data, constant=False), True)
+    centred = [np.ones_like(data.y), *(column - column.mean() for column in data.x)]
+    fits = {
+        "pooled": _Regression.fit(data.y, centred, data.t),
+        "within": _Regression.fit(within.y, within.regressors, data.t - 1),
+    }
+    rows: dict[str, dict[str, Any]] = {}
+    for label, operator in labels.weights.error.items():
+        pairs = (operator.matrix, operator.T.matrix)
+        trace = sum(float(row_sums_of_product(operator.matrix, other).sum()) for other in pairs)
+        found = {
+            f"{name} ({kind})": row
+            for kind, fit in fits.items()
+            for name, row in (
+                _lagrange(fit, operator, trace) | _moran(fit, operator, trace)
+            ).items()
+        }
+        found |= _baltagi_song_koh(fits["pooled"].errors, operator, trace)
+        rows |= {indexed(name, label): row for name, row in found.items()}
+    rows["Pesaran CD (within)"] = _pesaran(fits["within"].errors, data)
+    columns = ["statistic", "df", "pvalue", "null", "uncorrected", "estimate"]
+    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="test"), columns)
+    return table.astype({"df": float})
+
+
+def _row(statistic: Statistic, null: str, **more: float) -> dict[str, Any]:
+    return {
+        "statistic": statistic.value,
+        "df": statistic.df,
+        "pvalue": statistic.pvalue,
+        "null": null,
+        **more,
+    }
+
+
+def _lagrange(fit: _Regression, w: Operator, trace: float) -> dict[str, dict[str, Any]]:
+    """The LM tests of Anselin, Le Gallo and Jayet (2008) and Elhorst (2010)."""
+    errors, lagged_fit = fit.errors, w @ (fit.y - fit.errors)
+    explained = fit.basis @ gram(fit.columns, [lagged_fit])[:, 0]
+    total = np.vdot(lagged_fit, lagged_fit)
+    unexplained = total - explained @ explained
+    squares, error = np.vdot(errors, errors), np.vdot(errors, w @ errors)
+    lag = error + np.vdot(errors, lagged_fit)
+
+    def statistics(periods: int) -> list[float]:
+        sigma2 = squares / (len(errors) * periods)
+        t, own = periods * trace, unexplained / sigma2
+        a, b = lag / sigma2, error / sigma2
+        if unexplained <= 1e-10 * total:  # lag and error cannot be told apart
+            return [a**2 / t, b**2 / t, np.nan, np.nan]
+        j = t + own
+        return [a**2 / j, b**2 / t, (a - b) ** 2 / own, (b - t / j * a) ** 2 / (t * own / j)]
+
+    nulls = {
+        "LM lag": _NO_LAG,
+        "LM error": _NO_ERROR,
+        "Robust LM lag": f"{_NO_LAG}, allowing for a spatial error",
+        "Robust LM error": f"{_NO_ERROR}, allowing for a spatial lag",
+    }
+    found = zip(nulls.items(), statistics(fit.df), statistics(errors.shape[1]), strict=True)
+    return {
+        name: _row(Statistic(float(v), 1), null, uncorrected=raw) for (name, null), v, raw in found
+    }
+
+
+def _moran(fit: _Regression, w: Operator, trace: float) -> dict[str, dict[str, Any]]:
+    """Moran's I with Cliff and Ord's moments for regression residuals."""
+    forward, backward = apply(w, fit.columns), apply(w.T, fit.columns)
+    symmetric = [(a + b) / 2 for a, b in zip(forward, backward, strict=True)]
+    inner = fit.basis @ gram(fit.columns, symmetric) @ fit.basis.T
+    outer = np.trace(fit.basis @ gram(symmetric) @ fit.basis.T)
+    df = w.n * fit.df - len(fit.basis)
+    mean = -np.trace(inner) / df
+    second = 2 * (fit.df * trace / 2 - 2 * outer + np.sum(inner**2)) + np.trace(inner) ** 2
+    ratio = np.vdot(fit.errors, w @ fit.errors) / np.vdot(fit.errors, fit.errors)
+    z = (ratio - mean) / np.sqrt(second / (df * (df + 2)) - mean**2)
+    return {
+        "Moran's I": _row(Statistic(float(z)), _NO_ERROR, estimate=ratio * w.n / w.row_sums.sum())
+    }
+
+
+def _baltagi_song_koh(errors: Array, w: Operator, trace: float) -> dict[str, dict[str, Any]]:
+    (n, t), squares = errors.shape, np.vdot(errors, errors)
+    effects = np.sqrt(n * t / (2 * (t - 1))) * (np.sum(errors.sum(axis=1) ** 2) / squares - 1)
+    spatial = n * np.sqrt(t / trace) * np.vdot(errors, w @ errors) / squares
+    neither = f"no random effects and {_NO_ERROR}"
+    # Against positive values only, the statistic is a mixture of chi-squared laws.
+    one_sided = max(effects, 0.0) ** 2 + max(spatial, 0.0) ** 2
+    mixture = (
+        special.chdtrc(1, one_sided) / 2 + special.chdtrc(2, one_sided) / 4 if one_sided else 1.0
+    )
+    return {
+        "BSK joint": _row(Statistic(effects**2 + spatial**2, 2), neither),
+        "BSK joint, one-sided": _row(Statistic(one_sided), neither) | {"pvalue": mixture},
+        "BSK random effects": _row(Statistic(effects), f"no random effects, given {_NO_ERROR}")
+        | {"pvalue": special.ndtr(-effects)},
+        "BSK spatial error": _row(Statistic(spatial), f"{_NO_ERROR}, given no random effects"),
+    }
+
+
+def _pesaran(errors: Array, data: Data) -> dict[str, Any]:
+    """The sum of all pairwise correlations is a sum of squares, so no N×N matrix is needed."""
+    sizes = np.sqrt(unit_products(errors, errors))
+    varying = sizes > 1e-12 * sizes.max()
+    n, total = int(varying.sum()), (errors[varying] / sizes[varying, None]).sum(axis=0)
+    value = np.sqrt(2 * data.t / (n * (n - 1))) * (total @ total - n) / 2
+    return _row(Statistic(float(value)), "no correlation between units")

@@ -1,0 +1,129 @@
+"""Direct, indirect and total impacts, with delta-method standard errors."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core.best_moments import distinct
+from ..core.columns import Array
+from ..core.operators import Filter, Lags, LinearMap, Operator
+from ..core.traces import Factors, Traces, probe_diagonals
+from ..exceptions import InputError, StabilityWarning
+from ..inputs.options import check_choice
+
+if TYPE_CHECKING:
+    from ..estimators.model import Model
+
+# A parameter's row in betas, and the matrix that it multiplies (none for the identity).
+_Term = tuple[int, tuple[Operator, ...]]
+_KINDS = ("direct", "indirect", "total")
+
+
+def table(model: Model, horizon: str | None, traces: str, seed: int) -> pd.DataFrame:
+    """See `Model.impacts`."""
+    dynamic = model._effects == "differenced"
+    check_choice("traces", traces, ("auto", "exact", "approximate"))
+    check_choice("horizon", horizon, (None, "short", "long") if dynamic else (None,))
+    data, labels, policy = model._data, model._labels, Traces(model.n_units, traces, seed)
+    start = int(data.constant)
+    variables: dict[str, list[_Term]] = {name: [(start + j, ())] for j, name in enumerate(labels.x)}
+    for j, term in enumerate(labels.slx, start=start + len(labels.x)):
+        variables[labels.x[term.variable]].append((j, (term.operator,) * term.order))
+    variables |= {name: [(start + len(data.x) + j, ())] for j, name in enumerate(labels.yend)}
+    if not variables:
+        raise InputError("The model has no regressors, so it has no impacts.")
+
+    rows = model._rho_rows
+    feedback: list[_Term] = [
+        (j, (w,)) for j, w in zip(range(rows.start, rows.stop), data.w, strict=False)
+    ]
+    if not dynamic or horizon == "short":
+        return _impacts(model, variables, feedback, policy)
+    short = _impacts(model, variables, feedback, policy) if horizon is None else None
+    if model._fit.details["radius"] < 1:
+        feedback += [(rows.start - 1, ())]
+        feedback += [(j, (w,)) for j, w in zip(range(rows.stop, model.k), data.w, strict=False)]
+        long = _impacts(model, variables, feedback, policy)
+    elif short is None:
+        raise InputError("The estimated system is not stable, so it has no long-run impacts.")
+    else:
+        warnings.warn(
+            StabilityWarning("The system is not stable: it has no long run."), stacklevel=3
+        )
+        long = short * np.nan
+    return long if short is None else pd.concat({"short": short, "long": long}, names=["horizon"])
+
+
+def _impacts(
+    model: Model, variables: dict[str, list[_Term]], feedback: list[_Term], traces: Traces
+) -> pd.DataFrame:
+    """Average A⁻¹B, where A = I − Σ feedback and B is the sum of a variable's terms."""
+    parameters = model._fit.parameters
+    scale = 1 - sum(parameters[row] for row, factors in feedback if not factors)
+    operators = distinct(*(factors for _, factors in feedback))
+    sums = [sum(parameters[row] for row, f in feedback if f == (w,)) for w in operators]
+    spatial = Filter(operators, np.array(sums) / scale)
+    if model._lag_filter.radius() >= 1:
+        raise InputError(
+            f"rho = {np.round(model.rho, 4)} is outside its admissible range, so there are no impacts."
+        )
+    matrices = list(dict.fromkeys(factors for terms in variables.values() for _, factors in terms))
+    directions = [factors for _, factors in feedback]
+    # Traces should be as sharp, next to the impacts' standard errors, whatever the sample.
+    rows = [terms[0][0] for terms in variables.values()]
+    sharpness = np.max(np.abs(parameters[rows]) / model.std_err[rows]) / np.sqrt(traces.n)
+    tolerance = float(np.clip(0.03 / max(sharpness, 1e-9), 0.003, 0.1))
+    levels, slopes = _averages(spatial, matrices, directions, traces, tolerance)
+    levels, slopes = levels / scale, slopes / scale**2
+
+    records = {}
+    for name, terms in variables.items():
+        values, gradient = np.zeros(2), np.zeros((2, len(parameters)))
+        for row, factors in terms:
+            j = matrices.index(factors)
+            values += parameters[row] * levels[:, j]
+            gradient[:, row] += levels[:, j]
+            gradient[:, [r for r, _ in feedback]] += parameters[row] * slopes[:, j]
+        split = np.array([[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]])
+        values, gradient = split @ values, split @ gradient
+        errors = np.sqrt(np.einsum("ij,jk,ik->i", gradient, model.vm, gradient))
+        z = np.divide(values, errors, out=np.full(3, np.nan), where=errors > 0)
+        records[name] = [*values, *errors, *2 * special.ndtr(-np.abs(z))]
+    columns = [kind + suffix for suffix in ("", "_se", "_p") for kind in _KINDS]
+    return pd.DataFrame.from_dict(records, orient="index", columns=columns).rename_axis("variable")
+
+
+def _averages(
+    spatial: Filter,
+    matrices: list[tuple[Operator, ...]],
+    directions: list[tuple[Operator, ...]],
+    traces: Traces,
+    tolerance: float,
+) -> tuple[Array, Array]:
+    """Mean diagonal and mean row sum of S⁻¹B, (2, B), and of S⁻¹DS⁻¹B, (2, B, D)."""
+
+    def averages(inverse: LinearMap, probes: Array) -> Array:
+        lags = Lags()
+        chains: list[list[Factors]] = [
+            [(inverse, *b), *((inverse, *d, inverse, *b) for d in directions)] for b in matrices
+        ]
+        sums = [[np.vdot(probes, lags(chain, [probes])[0]) for chain in row] for row in chains]
+        return np.array(sums) / traces.n
+
+    totals = averages(spatial.inverse(1e-11), np.ones((traces.n, 1)))
+    # Only the standard errors need the derivatives, so a few probes and digits do.
+    diagonals = averages(spatial.inverse(1e-4, dense=traces.exact), traces.probes())
+    operators: list[Any] = distinct(spatial.operators, *matrices)
+    if operators and not traces.exact:
+        chains = [(traces.inverse(spatial), *b) for b in matrices]
+        diagonals[:, 0] = np.mean(probe_diagonals(chains, operators, traces, tolerance)[0], axis=1)
+    if not spatial.operators:
+        # Without spatial feedback a regressor's own term stays at home, to the last digit.
+        diagonals[matrices.index(())] = totals[matrices.index(())] = 1.0
+    both = np.array([diagonals, totals])
+    return both[:, :, 0], both[:, :, 1:]

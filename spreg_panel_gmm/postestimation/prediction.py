@@ -1,0 +1,131 @@
+"""Prediction from new regressors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.columns import Array, to_long
+from ..exceptions import InputError
+from ..inputs import formulas
+from ..inputs.ids import check_consecutive, few, locate
+from ..inputs.prepare import with_slx
+from ..inputs.tables import Reader
+from .structure import structure
+
+if TYPE_CHECKING:
+    from ..estimators.model import Model
+
+
+def predict(model: Model, x: Any, yend: Any, steps: int | None, random_effects: bool) -> pd.Series:
+    """See `Model.predict`."""
+    data, fitted, parts = model._data, model._labels.reader, structure(model)
+    skipped = int(parts.phi is not None)
+    if random_effects and model._effects != "random":
+        raise InputError("random_effects=True needs a random-effects model.")
+    if steps is not None and (data.x or data.yend or not skipped or x is not None or steps < 1):
+        raise InputError(
+            "steps is the number of periods (1 or more) to forecast with a dynamic model that has "
+            "no regressors. Otherwise pass the regressors of the periods to predict."
+        )
+    order = None
+    if steps is not None:
+        columns, known = [], np.full(steps, -1)
+        periods = _following(fitted.periods, steps)
+    elif x is None and yend is None:
+        columns = [column[:, skipped:] for column in (*data.x, *data.yend)]
+        periods, known = fitted.periods[skipped:], np.arange(skipped, data.t)
+    else:
+        reader, columns = _read(model, x, yend)
+        periods, order = reader.periods, reader.order
+        known = _known_periods(fitted, reader, dynamic=bool(skipped))
+        if skipped and not reader.labelled_periods:
+            periods = _following(fitted.periods, reader.t)
+
+    drive = parts.mean(columns, (data.n, len(periods)))
+    drive += parts.periods[:, np.where(known < 0, -1, known - skipped)]
+    if random_effects:
+        drive += np.asarray(getattr(model, "random_effects"))[:, None]  # noqa: B009
+    if skipped and known[0] == 0:
+        # The first period only supplies y₀, so it has no prediction.
+        later = parts.solve(drive[:, 1:], data.y[:, 0])
+        values = np.column_stack([np.full(data.n, np.nan), later])
+    else:
+        values = parts.solve(drive, data.y[:, max(known[0] - 1, -1)] if skipped else None)
+    units, fitted_periods = model._index_parts()
+    index = units
+    if model._effects != "none":
+        index = pd.MultiIndex.from_product([periods.rename(fitted_periods.name), units]).swaplevel()
+    result = pd.Series(to_long([values]).ravel(), index, name="predy")
+    return (
+        result.iloc[np.argsort(order)]
+        if order is not None and len(order) == len(result)
+        else result
+    )
+
+
+def _following(periods: pd.Index, count: int) -> pd.Index:
+    """Labels for the next periods: numbers go on as they were, anything else is +1, +2, …"""
+    ahead = np.arange(1, count + 1)
+    if pd.api.types.is_numeric_dtype(periods):
+        return pd.Index(periods[-1] + (periods[-1] - periods[-2]) * ahead)
+    return pd.Index([f"+{step}" for step in ahead])
+
+
+def _read(model: Model, x: Any, yend: Any) -> tuple[Reader, list[Array]]:
+    labels, design, panel = model._labels, model._formula, model._effects != "none"
+    if design is not None:
+        index = formulas.labelled(x, design.unit, design.time, panel)
+        table, x = x, design.table("x", x, index)
+        yend = design.table("yend", table, index) if yend is None else yend
+        if x is None and yend is None:
+            reader = Reader(labels.weights.units, panel=panel)
+            reader.read(pd.Series(0.0, index), "the new data", variables=1)
+            return reader, []
+    reader = Reader(labels.weights.units, panel=panel)
+    exogenous = _columns(reader, x, "x", labels.x, labels.kept, labels.found["x"])
+    endogenous = _columns(
+        reader, yend, "yend", labels.yend, [True] * len(labels.yend), labels.found["yend"]
+    )
+    return reader, [*with_slx(exogenous, labels.slx), *endogenous]
+
+
+def _columns(
+    reader: Reader, table: Any, what: str, names: list[str], kept: list[bool], found: list[str]
+) -> list[Array]:
+    """The model's variables from a table: by name if both have names, else by position."""
+    if table is None:
+        if names:
+            raise InputError(f"Prediction needs {what} too, with {few(names)}.")
+        return []
+    if isinstance(table, pd.DataFrame):
+        for wanted in (found, names):
+            if wanted and all(name in table.columns for name in wanted):
+                table, kept = table[wanted], kept if wanted is found else [True] * len(names)
+                break
+    columns, given = reader.read(table, f"the new {what}", variables=len(kept))
+    if given and found and sorted(given) == sorted(found):
+        columns = [columns[given.index(name)] for name in found]
+    elif given and found and given != names and not all(map(str.startswith, given, found)):
+        # One period of a wide table keeps its suffix, so x1_2030 may stand for x1.
+        raise InputError(
+            f"The new {what} has the columns {few(given)}, but the model needs {few(found)}."
+        )
+    return [column for column, keep in zip(columns, kept, strict=True) if keep]
+
+
+def _known_periods(fitted: Reader, new: Reader, *, dynamic: bool) -> Array:
+    """Each new period's position among the fitted ones, or −1."""
+    if not new.labelled_periods:
+        same = new.t == fitted.t and not dynamic
+        return np.arange(new.t) if same else np.full(new.t, -1)
+    known = locate(new.periods, fitted.periods)
+    if dynamic and fitted.labelled_periods:
+        before = fitted.periods[: known[0]] if known[0] >= 0 else fitted.periods
+        if len(before) + new.t > 1:
+            check_consecutive(before.append(new.periods))
+    elif dynamic and new.t > 1:
+        check_consecutive(new.periods)
+    return known

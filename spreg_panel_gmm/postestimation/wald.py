@@ -1,0 +1,58 @@
+"""Wald tests of linear restrictions on named parameters."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
+
+from ..core.linear import Statistic, inverse_root
+from ..exceptions import InputError
+from ..inference import HypothesisTest, describe
+from ..inputs.ids import few
+
+if TYPE_CHECKING:
+    from ..estimators.model import Model
+
+
+def test(model: Model, restrictions: str | Sequence[str] | Mapping[str, float]) -> HypothesisTest:
+    """See `Model.wald_test`."""
+    names = model.name_z
+    if isinstance(restrictions, Mapping):
+        restrictions = [f"{name} = {float(value)!r}" for name, value in restrictions.items()]
+    text = restrictions if isinstance(restrictions, str) else ", ".join(map(str, restrictions))
+    # Names may hold brackets and operators, so they become symbols before parsing.
+    longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    symbols = [f"_p{j}" for j in range(len(names))]
+    coded = re.sub(
+        rf"(?<![\w.])({longest_first})(?![\w\[])", lambda m: symbols[names.index(m[1])], text
+    )
+    coded = re.sub(
+        r"\b\d+\.?\d*[eE][+-]?\d+",
+        lambda m: np.format_float_positional(float(m[0]), trim="-"),
+        coded,
+    )
+    problem = InputError(
+        f"Cannot read the restrictions {text!r}. Write linear equations such as 'a + b = 1, c = 0' "
+        f"in the parameters {few(names, 30)}."
+    )
+    try:
+        parsed = LinearConstraints.from_spec(coded, symbols)
+    except (FormulaicError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        raise problem from error
+    matrix, values = parsed.constraint_matrix, parsed.constraint_values
+    if not matrix.size or not matrix.any(axis=1).all():
+        raise problem
+    if np.linalg.matrix_rank(np.column_stack([matrix, values])) > np.linalg.matrix_rank(matrix):
+        raise InputError(f"The restrictions {text!r} contradict each other.")
+    root = inverse_root(matrix @ model.vm @ matrix.T)
+    distance = root @ (matrix @ model.betas.ravel() - values)
+    equations = [
+        part if "=" in part else f"{part} = 0" for part in map(str.strip, coded.split(","))
+    ]
+    null = re.sub(r"_p(\d+)", lambda m: names[int(m[1])], ", ".join(equations))
+    return describe(Statistic(float(distance @ distance), len(root)), "Wald test", null)

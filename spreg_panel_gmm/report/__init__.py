@@ -1,0 +1,1 @@
+"""Text summaries, tables and plots."""

@@ -1,0 +1,136 @@
+"""A wild or parametric bootstrap of a fitted model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..core.columns import Array, unit_products
+from ..estimators.model import Model
+from ..exceptions import InputError
+from ..inputs.options import check_choice
+from ..postestimation.structure import Structure, structure
+from .runner import Outcome, attempt, replicate, successes
+
+
+def bootstrap(
+    model: Model,
+    replications: int = 999,
+    *,
+    method: Literal["wild", "parametric"] = "wild",
+    seed: int = 0,
+    level: float = 0.95,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Refit a model to data drawn from its own estimates, for inference with few units.
+
+    The regressors and the fixed effects stay as they are, as does a dynamic model's
+    first period. Models with `yend` are refused: they do not say how to redraw it.
+
+    Parameters
+    ----------
+    model : Model
+        A fitted model.
+    replications : int
+        The number of refits.
+    method : {"wild", "parametric"}
+        "wild" flips the sign of each unit's filtered residuals, which keeps their
+        heteroskedasticity and serial correlation; a dynamic model flips each period's.
+        Signs leave sums of squares alone and remove skewness, so the rows of variance
+        components are missing, and ``GM_SARAR(method="best")`` loses its gain.
+        "parametric" draws normal errors with the fitted variances.
+    seed : int
+        The seed of the draws.
+    level : float
+        The level of the intervals.
+    n_jobs : int, optional
+        joblib's number of workers.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    DataFrame
+        By parameter: the ``estimate``, its bootstrap ``bias`` and ``std_err``, the
+        percentile-t interval ``lower`` to ``upper``, the ``pvalue`` against zero, and
+        the count of refits that ``failed``.
+
+    Examples
+    --------
+    >>> from spreg_panel_gmm import GM_ErrorFE, datasets, simulation
+    >>> panel = datasets.load_st_louis()
+    >>> model = GM_ErrorFE.from_formula("HR ~ RDAC + PE", panel.data, panel.w)
+    >>> list(simulation.bootstrap(model, 49, progress=False))
+    ['estimate', 'bias', 'std_err', 'lower', 'upper', 'pvalue', 'failed']
+    """
+    check_choice("method", method, ("wild", "parametric"))
+    if not isinstance(model, Model):
+        raise InputError(
+            f"bootstrap needs a fitted model of this package; got {type(model).__name__}."
+        )
+    if not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    if model._data.yend:
+        raise InputError(
+            "A model with yend cannot be bootstrapped: it does not say how yend is generated."
+        )
+    task = partial(_refit, model, structure(model), method)
+    outcomes = replicate(task, replications, seed, n_jobs, progress)
+    kept = [outcomes[j] for j in successes(outcomes)]
+    estimates, draws = model.betas.ravel(), np.array([outcome.estimates for outcome in kept])
+    t = (draws - estimates) / np.array([outcome.errors for outcome in kept])
+    low, high = np.quantile(t, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    observed = estimates / model.std_err
+    tail = np.minimum((t >= observed).sum(axis=0), (t <= observed).sum(axis=0))
+    table = pd.DataFrame(
+        {
+            "estimate": estimates,
+            "bias": draws.mean(axis=0) - estimates,
+            "std_err": draws.std(axis=0, ddof=1),
+            "lower": estimates - high * model.std_err,
+            "upper": estimates - low * model.std_err,
+            "pvalue": np.minimum(2 * (tail + 1) / (len(kept) + 1), 1.0),
+        },
+        pd.Index(model.name_z, name="parameter"),
+    )
+    if method == "wild" and model._effects == "random":
+        table.iloc[-2:, 1:] = np.nan
+    return table.assign(failed=replications - len(kept))
+
+
+def _innovations(model: Any, parts: Structure, method: str, rng: np.random.Generator) -> Array:
+    filtered = model._error_filter @ parts.residuals
+    n, t = filtered.shape
+    if method == "wild":
+        if model._effects == "differenced":
+            return filtered * rng.choice([-1.0, 1.0], (n, t)) * np.sqrt(t / (t - 1))
+        return filtered * rng.choice([-1.0, 1.0], (n, 1))
+    normal = rng.standard_normal((n, t))
+    if model._effects == "random":
+        effects = np.sqrt(max(model.sigma2_mu, 0.0)) * rng.standard_normal((n, 1))
+        return np.sqrt(model.sigma2_v) * normal + effects
+    if model._effects == "fixed" and model._settings["robust"]:
+        return np.sqrt(unit_products(filtered, filtered) / (t - 1))[:, None] * normal
+    return np.sqrt(model.sig2) * normal
+
+
+def _refit(model: Model, parts: Structure, method: str, rng: np.random.Generator) -> Outcome:
+    data, skipped = model._data, int(parts.phi is not None)
+    errors = model._error_filter.inverse() @ _innovations(model, parts, method, rng)
+    drive = (
+        parts.mean([column[:, skipped:] for column in data.x], errors.shape)
+        + parts.periods
+        + errors
+    )
+    y = np.hstack([data.y[:, :skipped], parts.solve(drive, data.y[:, 0])])
+
+    def fit() -> Outcome:
+        found = type(model)._recipe(replace(data, y=y), **model._settings)
+        return Outcome(model.name_z, found.parameters, np.sqrt(found.covariance.diagonal()))
+
+    return attempt(fit)
