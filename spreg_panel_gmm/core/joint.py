@@ -12,6 +12,7 @@ from .columns import Array, Columns, combine, gram, project_out, residual
 from .covariance import Noise, Stratum, moment_covariance
 from .inner import Inner, InnerSet
 from .linear import Statistic, influence, inverse_root, linear_gmm, overidentification
+from .mirror import cover_mirror
 from .operators import Lags, Operator, time_effect_basis
 from .solver import EDGE, Moments, Solution, admissible_range, minimise, reach
 from .traces import Traces
@@ -23,13 +24,21 @@ _MOMENT_TOLERANCE = 1e-10
 
 @dataclass(frozen=True)
 class JointFit:
-    """Estimates (δ, λ) with their covariance. δ ends with the spatial lags of y."""
+    """Estimates (δ, λ) with their covariance. δ ends with the spatial lags of y.
+
+    `one_step` says that they are one Newton step from the pilot, not an optimum,
+    and `strayed` that they are far from it. `widening` is the factor by which
+    `cover_mirror` has raised the standard error of ρ − λ.
+    """
 
     parameters: Array
     covariance: Array
     noise: Noise
     j_test: Statistic | None
     converged: bool
+    one_step: bool
+    strayed: bool
+    widening: float
 
 
 class JointProblem:
@@ -46,6 +55,12 @@ class JointProblem:
         self._part, self._traces, self._robust = part, traces, robust
         self._k, self._p, self._q = len(part.regressors), len(lag_operators), len(error_operators)
         self._radii = [[w.radius for w in group] for group in (lag_operators, error_operators)]
+        self._pairs = [
+            (self._k - self._p + j, self._k + r)
+            for j, w in enumerate(lag_operators)
+            for r, m in enumerate(error_operators)
+            if w is m
+        ]
         self._region = admissible_range(self._radii, self._k + self._q)
         self._basis = time_effect_basis(traces.n, error_operators) if part.time_effects else None
         self._origin = linear_gmm(part.products[1:, 1:], part.products[1:]).coefficients
@@ -55,9 +70,9 @@ class JointProblem:
         self._columns = project_out([*equation, *lagged], self._basis)
 
     def fit(
-        self, instruments: Columns, inners: Sequence[Inner], start: Array | None = None
+        self, instruments: Columns, inners: Sequence[Inner], pilot: JointFit | None = None
     ) -> JointFit:
-        """Optimally weighted GMM, searching from `start`, or from a first step of its own."""
+        """Optimally weighted GMM, from a consistent `pilot` or from a first step of its own."""
         instruments = project_out(instruments, self._basis)
         inner_set = InnerSet(
             inners, self._traces, self._basis, hollow=True, reused=self._robust is not None
@@ -69,21 +84,40 @@ class JointProblem:
         def stratum(parameters: Array) -> Stratum:
             return Stratum(self._noise(moments, parameters), inner_set, instruments, products)
 
-        if start is None:
-            start = self._first_step(moments, products, inner_set)
+        start = pilot.parameters if pilot else self._first_step(moments, products, inner_set)
         root = inverse_root(moment_covariance([stratum(start)]), _MOMENT_TOLERANCE)
         found = minimise(moments, root, start, self._region)
+        one_step = False
+        if pilot and self._strays(found.parameters, pilot):
+            # In small samples the objective can slope all the way to a point where the
+            # residuals are merely small. One Newton step is as efficient in large ones.
+            step = start - influence(moments.jacobian(start), root, prune=True) @ moments(start)
+            one_step = reach(self._region, step) < EDGE
+            found = Solution(step, np.nan) if one_step else found
 
         final = stratum(found.parameters)
         covariance, jacobian = moment_covariance([final]), moments.jacobian(found.parameters)
         loadings = influence(jacobian, root)
+        spread, widening = loadings @ covariance @ loadings.T, 1.0
+        for pair in [] if one_step else self._pairs:
+            spread, factor = cover_mirror(moments, root, self._region, found, spread, pair)
+            widening = max(widening, factor)
         return JointFit(
             found.parameters,
-            loadings @ covariance @ loadings.T,
+            spread,
             final.noise,
             overidentification(moments(found.parameters), covariance, jacobian, _MOMENT_TOLERANCE),
             found.converged,
+            one_step,
+            pilot is not None and self._strays(found.parameters, pilot),
+            widening,
         )
+
+    def _strays(self, parameters: Array, pilot: JointFit) -> bool:
+        """Under the model, the move from the pilot has a smaller variance than the pilot."""
+        move = np.abs(parameters - pilot.parameters) / np.sqrt(pilot.covariance.diagonal())
+        edges = [reach(self._region, p) > EDGE - 1e-6 for p in (parameters, pilot.parameters)]
+        return bool(move[self._k - self._p :].max(initial=0.0) > 3) or edges == [True, False]
 
     def _noise(self, moments: Moments, parameters: Array) -> Noise:
         values = combine(self._columns, moments.combination(parameters))

@@ -37,7 +37,9 @@ def _recipe(
     k = len(design.check_regressors([part], data, unit_effects=True)) - 1
     if method == "gmm":
         problem = JointProblem(part, data.w, data.w_error, policy, robust or "unit")
-        return recipes.from_joint(recipes.simple_gmm(problem, part, data, hollow=True), k, policy)
+        return recipes.from_joint(
+            recipes.simple_gmm(problem, part, data, hollow=True), data, policy
+        )
     fit = recipes.spatial_two_stage(part, data, robust, policy, own_variance=not data.w_error)
     if not data.w_error and not robust:
         # Ordinary within 2SLS, whose σ² allows for the effects and the slopes.

@@ -134,7 +134,7 @@ class GM_Dynamic(Model, BaseGM_Dynamic):
         "cluster" allows heteroskedasticity. With "ignore" it reproduces R's plm and
         takes the units to be independent; every other choice allows for λ.
     spat_lag, spacetime_lag : bool
-        Add Wyₜ, and Wyₜ₋₁. Spatial lags of the instruments instrument them.
+        Add Wyₜ, and Wyₜ₋₁. Spatial lags of the collapsed instruments instrument them.
     {endogenous}
     {time_effects}
     {traces}

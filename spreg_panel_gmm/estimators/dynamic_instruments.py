@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,19 +62,20 @@ class Plan:
             + [differences] * len(data.q)
         )
 
-    def _copies(self, data: Data) -> list[tuple[int, tuple[int, ...]]]:
-        """Each block of instruments: a variable, and the matrices that lag it."""
-        variables = range(1 + len(data.yend) + len(data.x) + len(data.q))
+    def _copies(self, data: Data) -> list[tuple[int, tuple[int, ...], _Pattern]]:
+        """Each block of instruments: a variable, the matrices that lag it, and its pattern."""
+        own = list(enumerate(self._patterns(data)))
+        # Period by period, the spatial lags would double the count and bias rho upwards.
+        lagged = list(enumerate(replace(self, collapse=True)._patterns(data)))
         matrices = range(len(data.w)) if self.spat_lag or self.spacetime_lag else range(0)
-        copies: list[tuple[int, tuple[int, ...]]] = [(v, ()) for v in variables]
-        copies += [(v, (r,)) for r in matrices for v in variables]
+        copies: list[tuple[int, tuple[int, ...], _Pattern]] = [(v, (), p) for v, p in own]
+        copies += [(v, (r,), p) for r in matrices for v, p in lagged]
         if self.spat_lag:
-            copies += [(v, (r, r)) for r in matrices for v in variables[1 + len(data.yend) :]]
+            copies += [(v, (r, r), p) for r in matrices for v, p in lagged[1 + len(data.yend) :]]
         return copies
 
     def count(self, data: Data) -> int:
-        patterns = self._patterns(data)
-        return sum(_width(patterns[variable]) for variable, _ in self._copies(data))
+        return sum(_width(pattern) for _, _, pattern in self._copies(data))
 
     def build(self, data: Data) -> Instruments:
         check_size(
@@ -84,20 +85,18 @@ class Plan:
         vectors = [self.history(column) for column in (data.y, *data.yend)]
         vectors += [c[:, 1:] if levels else differenced(c, self.first) for c in data.x]
         vectors += [differenced(column, self.first) for column in data.q]
-        patterns, copies = self._patterns(data), self._copies(data)
-        table = np.empty((data.n, sum(vectors[variable].shape[1] for variable, _ in copies)))
+        copies = self._copies(data)
+        table = np.empty((data.n, sum(vectors[variable].shape[1] for variable, _, _ in copies)))
         blocks, count, start = [], 0, 0
-        for variable, matrices in copies:
+        for variable, matrices, pattern in copies:
             block = vectors[variable]
             for r in matrices:
                 block = data.w[r] @ block
             if data.time_effects:
                 block = block - block.mean(axis=0)
             table[:, start : start + block.shape[1]] = block
-            blocks.append(
-                [(active + count, sources + start) for active, sources in patterns[variable]]
-            )
-            count, start = count + _width(patterns[variable]), start + block.shape[1]
+            blocks.append([(active + count, sources + start) for active, sources in pattern])
+            count, start = count + _width(pattern), start + block.shape[1]
         equations = list(zip(*blocks, strict=True))
         active, sources = ([np.concatenate([b[j] for b in e]) for e in equations] for j in (0, 1))
         return Instruments(table, active, sources, count)

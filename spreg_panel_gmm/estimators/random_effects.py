@@ -94,7 +94,7 @@ def _recipe(data: Data, *, weighting: str = "partial", w_lags: int = 2, lag_q: b
 def _allow_for_slopes(errors: ErrorFit, parts: Sequence[Part], data: Data) -> ErrorFit:
     """Divide each part's squared residuals by the degrees of freedom that its fit leaves."""
     counts = np.array([part.df * data.n for part in parts])
-    used = np.array([len(parts[0].regressors) + data.constant, len(parts[1].regressors)])
+    used = np.array([len(part.regressors) for part in parts])
     variances = errors.variances * counts / np.maximum(counts - used, 1)
     strata = [
         replace(stratum, noise=replace(stratum.noise, variance=float(variance)))

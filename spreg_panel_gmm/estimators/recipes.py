@@ -22,7 +22,7 @@ from ..core.linear import linear_gmm
 from ..core.traces import Traces
 from ..core.two_step import Part, fit_filtered
 from ..data import Data
-from ..exceptions import IdentificationError
+from ..exceptions import IdentificationError, WeakMomentsWarning
 from . import design
 from .fit import Fit
 
@@ -117,11 +117,21 @@ def simple_gmm(
     return problem.fit(part.instruments, inners)
 
 
-def from_joint(found: JointFit, k: int, traces: Traces, steps: int = 2) -> Fit:
-    return Fit(
+def from_joint(found: JointFit, data: Data, traces: Traces, steps: int = 2) -> Fit:
+    k = len(found.parameters) - len(data.w_error)
+    fit = Fit(
         found.parameters, found.covariance, k, found.noise.sigma2, found.j_test, traces, steps,
-        found.converged,
+        found.converged, details={"one_step": found.one_step},
     )  # fmt: skip
+    if found.widening > 2:
+        fit.warnings.append(
+            WeakMomentsWarning(
+                "The regressors are too weak to tell the spatial lag from the spatial error: rho "
+                "and lambda fit about as well when swapped. Their standard errors are widened to "
+                "cover that. Consider a model with only one of the two."
+            )
+        )
+    return fit
 
 
 def uncentred(fit: Fit, centring: design.Centring) -> Fit:

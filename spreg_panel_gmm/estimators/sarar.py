@@ -10,7 +10,7 @@ import numpy as np
 from ..core.best_moments import efficient_moments
 from ..core.columns import Array, combine, gram, residual
 from ..core.inner import plain
-from ..core.joint import JointFit, JointProblem
+from ..core.joint import JointProblem
 from ..core.linear import inverse_root
 from ..core.operators import Filter, Operator, apply
 from ..core.solver import EDGE
@@ -69,16 +69,16 @@ def _recipe(
         problem, part, data, hollow=bool(robust) or method != "gmm", inners=inners
     )
     if method == "gmm":
-        return recipes.uncentred(recipes.from_joint(pilot, k, policy), centring)
+        return recipes.uncentred(recipes.from_joint(pilot, data, policy), centring)
 
     lag = _inside(Filter(data.w, pilot.parameters[k - len(data.w) : k]))
     error = _inside(Filter(data.w_error, pilot.parameters[k:]))
     moments = efficient_moments(
         method, expected(pilot.parameters[:k], error), pilot.noise.values, lag, error, policy
     )
-    found = problem.fit(*moments, start=pilot.parameters)
-    fit = recipes.from_joint(found, k, policy, steps=3)
-    if _has_strayed(found, pilot, k - len(data.w)):
+    found = problem.fit(*moments, pilot)
+    fit = recipes.from_joint(found, data, policy, steps=3)
+    if found.strayed:
         fit.warnings.append(
             ConvergenceWarning(
                 f'The spatial estimates of method="{method}" have left the neighbourhood of their '
@@ -119,12 +119,6 @@ def _expected_regressors(part: Part, data: Data, slopes: Array, traces: Traces) 
     centred = [column - data.constant * column.mean() for column in lagged]
     # The lag of a constant mean is constant too, up to the accuracy of the inverse.
     return columns + [c * (np.abs(c).max() > 1e-8 * np.abs(mean).max()) for c in centred]
-
-
-def _has_strayed(found: JointFit, pilot: JointFit, first_spatial: int) -> bool:
-    """Under the model, the move from the pilot has a smaller variance than the pilot."""
-    move = np.abs(found.parameters - pilot.parameters) / np.sqrt(pilot.covariance.diagonal())
-    return bool(move[first_spatial:].max(initial=0.0) > 3)
 
 
 @documented
@@ -267,4 +261,14 @@ class GM_SARAR(Model, BaseGM_SARAR):
         notes = super()._notes()
         if self._data.yend and self._settings["method"] not in ("gmm", "g2sls"):
             notes.append("With endogenous regressors this method is consistent, but not the best.")
+        if self._fit.details.get("one_step"):
+            notes.append(
+                "The GMM objective has no minimum near the consistent start, so these estimates "
+                "are one Newton step from that start, which is as efficient in large samples."
+            )
+        if self.j_test and self.j_test.pvalue < 0.01 and not self._settings["robust"]:
+            notes.append(
+                "The J test rejects. The orders may be wrong, or the errors heteroskedastic: "
+                'compare with method="zero_diagonal", robust="white".'
+            )
         return notes
