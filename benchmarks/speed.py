@@ -83,9 +83,9 @@ def draw(name, w):
 
 
 def seconds(function, budget=3.0, most=200):
-    """The best time of at least two runs."""
+    """The best time of the runs that fit in the budget."""
     times = []
-    while len(times) < 2 or (sum(times) < budget and len(times) < most):
+    while not times or (sum(times) < budget and len(times) < most):
         gc.collect(0)
         with contextlib.redirect_stdout(io.StringIO()):
             start = time.perf_counter()
@@ -140,8 +140,11 @@ def peers():
         w = libpysal_lattice(side)
         sample = draw(name, w)
         fit = partial(getattr(gmm, name), sample.y, sample.x, w, **options)
-        ours = seconds(fit)
-        theirs = seconds(partial(getattr(spreg, peer), sample.y, sample.x, w=w, **peer_options))
+        rival = partial(getattr(spreg, peer), sample.y, sample.x, w=w, **peer_options)
+        # Taking turns exposes both to the same changes in the machine's load.
+        ours, theirs = np.min(
+            [[seconds(f, budget=1.0) for f in (fit, rival)] for _ in range(3)], axis=0
+        )
         label = " ".join([name, *options.values()])
         show(
             label,

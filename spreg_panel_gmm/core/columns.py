@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,13 +35,20 @@ def _workers() -> int:
     return min(cores or 1, 4)
 
 
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    # Kept, as new threads start cold; and kept by process, as threads do not survive a fork.
+    return ThreadPoolExecutor(workers, thread_name_prefix=__name__)
+
+
 def each(function: Callable[[_In], _Out], items: Iterable[_In], size: int) -> list[_Out]:
     """Map `function` over `items`, in threads if each task touches many numbers."""
     items = list(items)
-    if size < _THREADED_SIZE or len(items) < 2 or _workers() == 1:
+    serial = size < _THREADED_SIZE or len(items) < 2 or _workers() == 1
+    # A task that waited for others in the same pool could wait for ever.
+    if serial or threading.current_thread().name.startswith(__name__):
         return [function(item) for item in items]
-    with ThreadPoolExecutor(_workers()) as pool:
-        return list(pool.map(function, items))
+    return list(_pool(_workers(), os.getpid()).map(function, items))
 
 
 def spans(length: int, step: int) -> list[slice]:
@@ -59,6 +68,10 @@ def gram(left: Columns, right: Columns | None = None, weights: Array | None = No
         return first @ (second if weights is None else second * np.repeat(weights, periods)).T
     flat_left = [column.reshape(-1) for column in left]
     flat_right = None if right is None else [column.reshape(-1) for column in right]
+    if weights is None and len(left) * len(others) <= 4:
+        return np.array(
+            [[np.einsum("i,i->", a, b) for b in flat_right or flat_left] for a in flat_left]
+        )
     flat_weights = None if weights is None else np.repeat(weights, periods)
     parts = each(
         lambda span: _gram_of_span(flat_left, flat_right, flat_weights, span),
@@ -111,8 +124,7 @@ def combine(columns: Columns, coefficients: Sequence[float] | Array) -> Array:
         for column, coefficient in zip(flat[1:], coefficients[1:], strict=True):
             part += coefficient * column[span]
 
-    for span in spans(size, 2 * _CHUNK):
-        add_up(span)
+    each(add_up, spans(size, 4 * _CHUNK), size)
     return total.reshape(shape)
 
 

@@ -13,7 +13,15 @@ from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
 from .columns import Array, Columns, each, gram, unit_products
-from .operators import Lags, LinearMap, Operator, densify, is_dense, row_sums_of_product
+from .operators import (
+    Lags,
+    LinearMap,
+    Operator,
+    densify,
+    is_dense,
+    row_sums_of_product,
+    squared_entries,
+)
 from .traces import TARGET_ERROR, Factors, Traces, materialise, probe_diagonals, product_cost
 
 
@@ -52,11 +60,19 @@ class Inner:
 
     def times(self, values: Array, lags: Lags, *, transposed: bool = False) -> Array:
         """A·values, or A′·values."""
-        result = self.shift[:, None] * values
-        if self.right:
-            first, second = (self.left, self.right) if transposed else (self.right, self.left)
-            result += lags([*(factor.T for factor in reversed(second)), *first], [values])[0]
-        return result
+        if not self.right:
+            return self.shift[:, None] * values
+        first, second = (self.left, self.right) if transposed else (self.right, self.left)
+        image = lags([*(factor.T for factor in reversed(second)), *first], [values])[0]
+        return image + self.shift[:, None] * values if self.shift.any() else image
+
+    def symmetric_times(self, values: Array, lags: Lags) -> Array:
+        """(A + A′)/2·values. Like `times`, it may return an array that `lags` keeps."""
+        image = self.times(values, lags)
+        if self.right and self.left != self.right:
+            image = image + self.times(values, lags, transposed=True)
+            image *= 0.5
+        return image
 
 
 def diagonal_matrix(diagonal: Array) -> Inner:
@@ -65,14 +81,14 @@ def diagonal_matrix(diagonal: Array) -> Inner:
 
 def plain(w: Operator) -> Inner:
     """W itself."""
-    return Inner.of((), (w,), np.array(w.matrix.diagonal()))
+    return Inner.of((), (w,), w.diagonal)
 
 
 def cross_product(w: Operator) -> Inner:
     """W′W."""
     if w.dense:
         return Inner.of((w,), (w,), np.einsum("ij,ij->j", w.matrix, w.matrix))
-    return Inner.of((w,), (w,), np.bincount(w.matrix.indices, w.matrix.data**2, w.n))
+    return Inner.of((w,), (w,), np.ones(w.n) @ squared_entries(w.matrix))
 
 
 def square(w: Operator) -> Inner:
@@ -127,7 +143,7 @@ class InnerSet:
 
     @staticmethod
     def _projected_diagonal(inner: Inner, basis: Array) -> Array:
-        image = _symmetric_times(inner, basis, Lags())
+        image = inner.symmetric_times(basis, Lags())
         return inner.diagonal - unit_products(basis, 2 * image - basis @ (basis.T @ image))
 
     def forms(self, columns: Columns, lags: Lags | None = None) -> Array:
@@ -148,7 +164,7 @@ class InnerSet:
     def images(self, innovations: Array) -> list[Array]:
         """Each symmetrised matrix times the innovations: half the gradient of its moment."""
         lags = Lags()
-        return [_symmetric_times(inner, innovations, lags) for inner in self.inners]
+        return [inner.symmetric_times(innovations, lags) for inner in self.inners]
 
     def pair_sums(self, roots: Array | None = None) -> Array:
         """Σ (rᵢ′rⱼ)² aᵢⱼ bᵢⱼ over i ≠ j, for all pairs of symmetrised matrices.
@@ -173,16 +189,18 @@ class InnerSet:
     def _explicit(self) -> dict[int, Any] | None:
         """Symmetrised matrices with their diagonals removed, unless probing is cheaper."""
         traces = self._traces
-        pairs = {j: (*a.left, *a.right) for j, a in enumerate(self.inners) if a.right}
+        pairs: dict[int, Any] = {
+            j: (*a.left, *a.right) for j, a in enumerate(self.inners) if a.right
+        }
         factors = [factor for pair in pairs.values() for factor in pair]
         operators = [factor for factor in factors if isinstance(factor, Operator)]
         if len(operators) < len(factors):
             return None
         dense = any(w.dense for w in operators) or (traces.exact and self._basis is not None)
         if not dense and not traces.exact:
-            costs = [product_cost(p[0], p[1]) for p in pairs.values() if len(p) == 2]  # type: ignore[arg-type]
-            large = traces.n > 50_000 and not self._reused
-            if large or self._basis is not None or max(costs, default=0) * traces.n > 5e8:
+            if self._basis is not None or (traces.n > 50_000 and not self._reused):
+                return None
+            if any(len(p) == 2 and product_cost(*p) * traces.n > 5e8 for p in pairs.values()):
                 return None
         # Projection fills in the off-diagonal part of a diagonal matrix too.
         wanted = list(pairs) if self._basis is None else list(range(len(self)))
@@ -227,8 +245,7 @@ class InnerSet:
         def multiply(pair: tuple[int, int]) -> tuple[int, int, Any]:
             first, second = matrices[pair[0]], matrices[pair[1]]
             if first is second and not is_dense(first):
-                squared = (first.data**2, first.indices, first.indptr)
-                return *pair, sparse.csr_array(squared, shape=first.shape)
+                return *pair, squared_entries(first)
             return *pair, first * second
 
         return each(multiply, combinations_with_replacement(matrices, 2), 8 * self._traces.n)
@@ -243,8 +260,9 @@ class InnerSet:
             probes = (group[:, :, None] * roots[:, None, :]).reshape(n, -1)
             projected, lags, images = self._project(probes), Lags(), []
             for j in live:
-                image = self._project(_symmetric_times(self.inners[j], projected, lags))
-                image -= self.diagonals[j][:, None] * probes
+                image = self._project(self.inners[j].symmetric_times(projected, lags))
+                if self.diagonals[j].any():
+                    image = image - self.diagonals[j][:, None] * probes
                 images.append(np.einsum("ipt,it->ip", image.reshape(n, -1, width), roots))
             sums[np.ix_(live, live)] += gram(images)
         return sums / signs.shape[1]
@@ -276,14 +294,6 @@ class UniformSet(InnerSet):
         roots = np.ones((self._traces.n, 1)) if roots is None else roots
         total = np.sum((roots.T @ roots) ** 2) - np.sum(unit_products(roots, roots) ** 2)
         return np.array([[total / len(roots) ** 2]])
-
-
-def _symmetric_times(inner: Inner, values: Array, lags: Lags) -> Array:
-    image = inner.times(values, lags)
-    if inner.right and inner.left != inner.right:
-        image += inner.times(values, lags, transposed=True)
-        image *= 0.5
-    return image
 
 
 def _squared_features(roots: Array) -> Iterator[Array]:

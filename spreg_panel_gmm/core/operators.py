@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Protocol
@@ -36,6 +37,15 @@ def densify(matrix: Any) -> Array:
     return matrix if is_dense(matrix) else matrix.toarray()
 
 
+def _with_entries(matrix: sparse.csr_array, entries: Array) -> sparse.csr_array:
+    """Other entries on the same pattern, which is shared and so must not be sorted in place."""
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def squared_entries(matrix: sparse.csr_array) -> sparse.csr_array:
+    return _with_entries(matrix, matrix.data**2)
+
+
 def row_sums_of_product(left: Any, right: Any) -> Array:
     """Row sums of the elementwise product, which is the diagonal of left·right′."""
     if is_dense(left) and is_dense(right):
@@ -62,7 +72,11 @@ class Operator:
 
     @cached_property
     def T(self) -> Operator:
-        return Operator(self.matrix.T)
+        return _Transposed(self)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return np.array(self.matrix.diagonal())
 
     @cached_property
     def row_sums(self) -> Array:
@@ -83,6 +97,31 @@ class Operator:
             ):
                 return 1.0 if abs(largest - 1) < 1e-6 else largest
         return spectral_radius(self.matrix) or float(abs(self.matrix).sum(axis=1).max())
+
+
+class _Transposed(Operator):
+    """A view for products; the rearranged matrix is built only if it is read."""
+
+    def __init__(self, source: Operator) -> None:
+        self.n, self.links, self.dense = source.n, source.links, source.dense
+        self._view = source.matrix.T
+        # The source keeps this view; a strong link back would delay freeing both.
+        self._source = weakref.ref(source)
+
+    def __matmul__(self, values: Array) -> Array:
+        return self._view @ values
+
+    @cached_property
+    def matrix(self) -> Any:
+        return self._view if self.dense else self._view.tocsr()
+
+    @property
+    def T(self) -> Operator:
+        return self._source() or Operator(self._view.T)
+
+    @property
+    def radius(self) -> float:
+        return self.T.radius
 
 
 def _compact(matrix: Any) -> sparse.csr_array:
@@ -119,7 +158,9 @@ def weighted_sum(operators: Sequence[Operator], coefficients: Sequence[float] | 
     """The matrix Σ cᵣWᵣ of at least one operator."""
     dense = any(operator.dense for operator in operators)
     terms = [
-        float(c) * (densify(operator.matrix) if dense else operator.matrix)
+        float(c) * densify(operator.matrix)
+        if dense
+        else _with_entries(operator.matrix, c * operator.matrix.data)
         for operator, c in zip(operators, coefficients, strict=True)
     ]
     return sum(terms[1:], terms[0])
@@ -132,7 +173,8 @@ def apply(operator: LinearMap, columns: Columns) -> list[Array]:
     n, periods = columns[0].shape
     if isinstance(operator, Operator) and operator.dense and n <= DENSE_UNITS:
         return list(operator.matrix @ np.array(columns))
-    if len(columns) > 1 and (periods == 1 or getattr(operator, "dense", False)):
+    iterated = isinstance(operator, _Iterated)
+    if len(columns) > 1 and ((periods == 1 and iterated) or getattr(operator, "dense", False)):
         # One product for all the columns reads the matrix once.
         stacked = operator @ np.concatenate(columns, axis=1)
         return list(np.ascontiguousarray(stacked.reshape(n, -1, periods).transpose(1, 0, 2)))
@@ -177,12 +219,12 @@ class Filter:
         """The inverse map: factorised for dense or few units, else iterated to `tolerance`."""
         if not self.coefficients.any():
             return Filter([], np.zeros(0))
-        step = weighted_sum(self.operators, self.coefficients)
-        if dense or self.dense or step.shape[0] <= 300:
-            system = -densify(step)
+        if dense or self.dense or self.operators[0].n <= 300:
+            system = densify(weighted_sum(self.operators, -self.coefficients))
             system[np.diag_indices_from(system)] += 1.0
             return _Factorised(linalg.lu_factor(system, overwrite_a=True, check_finite=False))
         pairs = zip(self.operators, self.coefficients, strict=True)
+        step = weighted_sum(self.operators, self.coefficients)
         return _Iterated(step, sum(abs(c) * w.radius for w, c in pairs), tolerance)
 
 
@@ -209,7 +251,7 @@ class _Iterated:
 
     @cached_property
     def T(self) -> _Iterated:
-        return _Iterated(self._step.T.tocsr(), self._rate, self._tolerance)
+        return _Iterated(self._step.T, self._rate, self._tolerance)
 
     def __matmul__(self, values: Array) -> Array:
         if values.ndim == 2 and values.shape[1] >= 8 and values.size > 600_000:

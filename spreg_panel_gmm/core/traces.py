@@ -46,7 +46,7 @@ class Traces:
     @property
     def sum_probes(self) -> int:
         """Probes for a sum over all units, whose relative error falls with N·probes."""
-        return int(np.clip(200_000 // self.n, 4, 200))
+        return int(np.clip(200_000 // self.n, 2, 200))
 
     def probes(self) -> Array:
         """Vectors Z with tr(Z′AZ) equal to tr(A): exactly, or else in expectation."""
@@ -78,7 +78,7 @@ def product_cost(left: Operator, right: Operator) -> float:
 def _controls(operators: Sequence[Operator], n: int) -> list[tuple[Factors, Array]]:
     """Products of up to four weights matrices, with their exact diagonals."""
     controls: list[tuple[Factors, Array]] = [((), np.ones(n))]
-    controls += [((w,), w.matrix.diagonal()) for w in operators]
+    controls += [((w,), w.diagonal) for w in operators]
     for first, second in product(operators, repeat=2):
         controls.append(((first, second), row_sums_of_product(first.matrix, second.T.matrix)))
     mean = operators[0]

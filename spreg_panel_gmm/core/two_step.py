@@ -170,4 +170,4 @@ def _first_step_effect(
         return []
     gradient = -2 * gram(stratum.inners.images(stratum.noise.values), filtered_regressors)
     mixtures = [combine(part.instruments, row) for row in loadings @ gradient @ first.loadings]
-    return apply(errors.filter.T.inverse(1e-4), mixtures)
+    return apply(errors.filter.inverse(1e-3).T, mixtures)

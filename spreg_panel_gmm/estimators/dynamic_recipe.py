@@ -72,7 +72,7 @@ def recipe(
     inherited = [
         z.times(row) for row in errors.loadings[: len(errors.lam)] @ gradient @ first.loadings
     ]
-    inherited = apply(errors.filter.T.inverse(1e-4), inherited)
+    inherited = apply(errors.filter.inverse(1e-3).T, inherited)
 
     # From here on the equation is filtered, so that its errors are independent across
     # units, and `scores` are the instruments that multiply those errors.

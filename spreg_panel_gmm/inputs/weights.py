@@ -198,7 +198,7 @@ def _checked(operator: Operator, units: Units, what: str) -> Operator:
         raise InputError(
             f"{what} has no links: every unit is an island. Use a wider neighbourhood."
         )
-    looped = np.flatnonzero(operator.matrix.diagonal())
+    looped = np.flatnonzero(operator.diagonal)
     if len(looped):
         raise InputError(
             f"{what} has a non-zero diagonal, at units {few(units.labels[looped])}. A unit cannot be "
@@ -228,7 +228,7 @@ def read_inner_matrices(matrices: Any, units: Units, option: str, hollow: bool) 
     for label, item in listed(matrices).items():
         what = f"{option}[{label}]" if label else option
         operator = Operator(units.align(item, read_matrix(item, what), what))
-        diagonal, size = operator.matrix.diagonal(), abs(operator.matrix).max()
+        diagonal, size = operator.diagonal, abs(operator.matrix).max()
         if size == 0:
             raise InputError(f"{what} is all zeros, so it gives no moment. Drop it.")
         if (np.abs(diagonal).max() if hollow else abs(diagonal.mean())) > 1e-9 * size:
