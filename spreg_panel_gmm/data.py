@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from .core.columns import Array
 from .core.operators import Operator
+from .core.traces import Traces
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Data:
     q: list[Array] = field(default_factory=list)
     constant: bool = False
     time_effects: bool = False
+
+    def traces(self, method: str = "auto", seed: int = 0) -> Traces:
+        """A fresh policy for the traces of one fit."""
+        return Traces(self.n, method, seed, any(w.dense for w in (*self.w, *self.w_error)))
 
     @property
     def n(self) -> int:

@@ -4,9 +4,8 @@ from pathlib import Path
 
 # The tests run in parallel already; threads in BLAS would only fight over the cores.
 if os.environ.get("PYTEST_XDIST_WORKER"):
-    from threadpoolctl import threadpool_limits
-
     import scipy.linalg  # noqa: F401  (loads scipy's own BLAS, so that it is limited too)
+    from threadpoolctl import threadpool_limits
 
     threadpool_limits(1)
 

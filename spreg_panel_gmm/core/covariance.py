@@ -86,5 +86,5 @@ def moment_covariance(strata: Sequence[Stratum]) -> Array:
             # Demeaned instruments sum to zero in each unit, which cancels the skewness.
             if s.noise.values.shape[1] == 1:
                 skewness = squares @ s.noise.values[:, 0] / n
-                cross[rows] = gram(s.instruments, diagonals[:, :, None]) * skewness[owner]
+                cross[rows] = gram(s.instruments, list(diagonals[:, :, None])) * skewness[owner]
     return np.block([[linear, cross], [cross.T, quadratic]])

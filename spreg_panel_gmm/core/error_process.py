@@ -138,7 +138,7 @@ def fixed_moments(part: Residuals, inners: InnerSet) -> MomentBuilder:
 def hollow_moments(part: Residuals, inners: Sequence[Inner], traces: Traces) -> MomentBuilder:
     """A builder for the given matrices with their diagonals removed."""
     hollow = [inner.hollow() for inner in inners]
-    return fixed_moments(part, InnerSet(hollow, traces, part.basis, hollow=True, reused=True))
+    return fixed_moments(part, InnerSet(hollow, traces, part.basis, hollow=True))
 
 
 def fit_iterated(

@@ -24,6 +24,9 @@ from .operators import (
 )
 from .traces import TARGET_ERROR, Factors, Traces, materialise, probe_diagonals, product_cost
 
+# Beyond this, probing a product such as W′W is much cheaper than forming it, and as good.
+_EXPLICIT_UNITS = 50_000
+
 
 @dataclass(frozen=True)
 class Inner:
@@ -114,7 +117,6 @@ class InnerSet:
     With a `basis` Q, the residuals have had Q projected out of every period, so
     the matrices that act on the errors are MAM with M = I − QQ′. If `hollow`,
     the diagonal of each A is changed so that MAM has a zero diagonal.
-    `reused` says that the sums over pairs will be needed several times.
     """
 
     def __init__(
@@ -124,9 +126,8 @@ class InnerSet:
         basis: Array | None = None,
         *,
         hollow: bool = False,
-        reused: bool = False,
     ) -> None:
-        self.inners, self._traces, self._basis, self._reused = list(inners), traces, basis, reused
+        self.inners, self._traces, self._basis = list(inners), traces, basis
         diagonals = [inner.diagonal for inner in inners]
         if basis is not None:
             diagonals = [self._projected_diagonal(inner, basis) for inner in inners]
@@ -198,7 +199,7 @@ class InnerSet:
             return None
         dense = any(w.dense for w in operators) or (traces.exact and self._basis is not None)
         if not dense and not traces.exact:
-            if self._basis is not None or (traces.n > 50_000 and not self._reused):
+            if self._basis is not None or traces.n > _EXPLICIT_UNITS:
                 return None
             if any(len(p) == 2 and product_cost(*p) * traces.n > 5e8 for p in pairs.values()):
                 return None
@@ -210,7 +211,7 @@ class InnerSet:
     def _off_diagonal(self, inner: Inner, dense: bool) -> Any:
         n = self._traces.n
         factors: list[Any] = [*(factor.T for factor in inner.left), *(inner.right or ())]
-        matrix = factors[0].matrix if factors else np.zeros((n, n))
+        matrix: Any = factors[0].matrix if factors else np.zeros((n, n))
         for factor in factors[1:]:
             matrix = matrix @ factor.matrix
         if dense:
@@ -252,20 +253,23 @@ class InnerSet:
 
     def _probed_sums(self, roots: Array) -> Array:
         # For random signs z, vᵢ = Σⱼ aᵢⱼ zⱼ rᵢ′rⱼ has E vᵢ² = Σⱼ aᵢⱼ² (rᵢ′rⱼ)².
-        n, width = roots.shape
-        signs = self._traces.signs(self._traces.sum_probes)
+        traces, (n, width) = self._traces, roots.shape
         sums = np.zeros((len(self), len(self)))
         live = [j for j, a in enumerate(self.inners) if a.right or self._basis is not None]
-        for group in np.array_split(signs, min(width, signs.shape[1]), axis=1):
-            probes = (group[:, :, None] * roots[:, None, :]).reshape(n, -1)
+        done, batch = 0, int(np.clip(100_000 // (n * width), 2, 100))
+        while live and done < traces.sum_probes:
+            probes = (traces.signs(batch, done)[:, :, None] * roots[:, None, :]).reshape(n, -1)
             projected, lags, images = self._project(probes), Lags(), []
             for j in live:
                 image = self._project(self.inners[j].symmetric_times(projected, lags))
                 if self.diagonals[j].any():
                     image = image - self.diagonals[j][:, None] * probes
                 images.append(np.einsum("ipt,it->ip", image.reshape(n, -1, width), roots))
+            if not done:
+                traces.allow_for_concentration(images)
             sums[np.ix_(live, live)] += gram(images)
-        return sums / signs.shape[1]
+            done += batch
+        return sums / max(done, 1)
 
     def _project(self, values: Array) -> Array:
         return values if self._basis is None else values - self._basis @ (self._basis.T @ values)

@@ -74,9 +74,7 @@ class JointProblem:
     ) -> JointFit:
         """Optimally weighted GMM, from a consistent `pilot` or from a first step of its own."""
         instruments = project_out(instruments, self._basis)
-        inner_set = InnerSet(
-            inners, self._traces, self._basis, hollow=True, reused=self._robust is not None
-        )
+        inner_set = InnerSet(inners, self._traces, self._basis, hollow=True)
         forms = inner_set.forms(self._columns, Lags(self._lags))
         moments = Moments(gram(instruments, self._columns), forms, self._origin)
         products = gram(instruments)

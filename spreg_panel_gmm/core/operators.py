@@ -132,7 +132,7 @@ def _compact(matrix: Any) -> sparse.csr_array:
 
 
 def spectral_radius(matrix: Any) -> float:
-    """The largest modulus of an eigenvalue of a matrix or LinearOperator, to about four digits for large N."""
+    """The spectral radius of a matrix or LinearOperator, to about four digits for large N."""
     n = matrix.shape[0]
     if n <= 300:
         return float(np.abs(linalg.eigvals(matrix @ np.identity(n))).max())

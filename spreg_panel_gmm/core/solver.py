@@ -64,7 +64,7 @@ def admissible_range(groups: Sequence[Sequence[float]], size: int) -> Array:
     Each group holds the spectral radii of one filter's matrices. Every
     coefficient times its radius is bounded, and so is their sum over the group.
     """
-    rows = []
+    rows: list[Array] = []
     start = size - sum(map(len, groups))
     for radii in groups:
         block = np.zeros((len(radii), size))

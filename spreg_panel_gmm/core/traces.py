@@ -22,6 +22,11 @@ TARGET_ERROR = 0.02
 _MAX_PROBES = 4_096
 
 
+def _sum_probes(units: float) -> int:
+    """Probes for a sum over units, whose relative error falls with units × probes."""
+    return int(np.clip(150_000 // units, 2, 200))
+
+
 @dataclass
 class Traces:
     """How one fit gets its traces, and the largest error that this has left."""
@@ -29,24 +34,31 @@ class Traces:
     n: int
     method: str = "auto"
     seed: int = 0
+    dense: bool = False
     exact: bool = field(init=False)
+    sum_probes: int = field(init=False)
     error: float = field(init=False, default=0.0)
 
     def __post_init__(self) -> None:
         if self.method == "exact":
             check_size(self.n, MAX_EXACT_UNITS, "units for exact traces", 'Use traces="auto".')
-        self.exact = self.method == "exact" or (
-            self.method == "auto" and self.n <= _AUTO_EXACT_UNITS
-        )
+        # With dense weights, exact traces cost little more than probes would.
+        limit = MAX_EXACT_UNITS if self.dense else _AUTO_EXACT_UNITS
+        self.exact = self.method == "exact" or (self.method == "auto" and self.n <= limit)
+        self.sum_probes = _sum_probes(self.n)
 
     def inverse(self, spatial_filter: Filter) -> LinearMap:
         """The filter's inverse, as accurate as traces and moments need."""
         return spatial_filter.inverse(1e-4 / np.sqrt(self.n), dense=self.exact)
 
-    @property
-    def sum_probes(self) -> int:
-        """Probes for a sum over all units, whose relative error falls with N·probes."""
-        return int(np.clip(200_000 // self.n, 2, 200))
+    def allow_for_concentration(self, images: Sequence[Array]) -> None:
+        """Raise `sum_probes` if a few units, as with very unequal variances, carry the sums."""
+        for image in images:
+            squares = unit_products(image, image)
+            if squares.any():
+                squares /= squares.max()
+                spread = (1 + 2 / image.shape[1]) * squares.sum() ** 2 / np.sum(squares**2)
+                self.sum_probes = max(self.sum_probes, _sum_probes(spread))
 
     def probes(self) -> Array:
         """Vectors Z with tr(Z′AZ) equal to tr(A): exactly, or else in expectation."""
@@ -104,11 +116,11 @@ def probe_diagonals(
     n = traces.n
     controls = _controls(operators, n)
     batch = int(np.clip(100_000 // n, 4, 32))
-    fitted = np.zeros(0)
+    fitted: Array = np.zeros(0)
     remainders = np.zeros((len(chains), n))
     done, needed, noise = 0, 1, 0.0
     while done < needed:
-        signs, lags = traces.signs(batch, stream=1 + done), Lags()
+        signs, lags = traces.signs(batch, stream=1_000 + done), Lags()
         images = [lags(chain, [signs])[0] for chain in chains]
         terms = [lags(chain, [signs])[0] for chain, _ in controls]
         if not done:

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 from ..core.columns import Array
 from ..core.joint import JointProblem
-from ..core.traces import Traces
 from ..data import Data
 from ..inference import HypothesisTest
 from ..inputs.options import checked
@@ -31,7 +30,7 @@ def _recipe(
     seed: int = 0,
 ) -> Fit:
     """Joint GMM or spatial 2SLS on the demeaned data."""
-    policy = Traces(data.n, traces, seed)
+    policy = data.traces(traces, seed)
     build = recipes.joint_instruments if method == "gmm" else recipes.two_stage_instruments
     part = design.within_part(data, design.regressors(data), build(data, w_lags, lag_q))
     k = len(design.check_regressors([part], data, unit_effects=True)) - 1

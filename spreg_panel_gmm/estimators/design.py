@@ -165,7 +165,8 @@ def check_products(
         )
     if dependent:
         raise IdentificationError(
-            f"These regressors are collinear after removing {effects}: {involved}. Drop one of them."
+            f"These regressors are collinear after removing {effects}: {involved}. "
+            "Drop one of them."
         )
 
 

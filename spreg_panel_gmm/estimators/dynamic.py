@@ -205,14 +205,16 @@ class GM_Dynamic(Model, BaseGM_Dynamic):
                 )
         if data.t < needed:
             raise InputError(
-                f"Too few periods: this dynamic model needs at least {needed}, but the data have {data.t}."
+                f"Too few periods: this dynamic model needs at least {needed}, "
+                f"but the data have {data.t}."
             )
         check_consecutive(self._labels.reader.periods)
         if (spat_lag or spacetime_lag) and not data.w:
             raise InputError("spat_lag and spacetime_lag need weights in w, which is empty.")
         if method == "expected" and (spat_lag or spacetime_lag or data.yend):
             raise UnknownOptionError(
-                'method="expected" is derived for exogenous regressors only, not for spatial lags of y '
+                'method="expected" is derived for exogenous regressors only, '
+                "not for spatial lags of y "
                 'or yend. Use method="filtered" or "mixed".'
             )
         if method == "initial" and steps == 2:

@@ -52,7 +52,7 @@ def recipe(
     seed: int = 0,
 ) -> Fit:
     """IV on first differences, the error process from its level residuals, then GMM."""
-    policy = Traces(data.n, traces, seed)
+    policy = data.traces(traces, seed)
     plan = Plan(
         instruments, y_lags or (2, 4), x_instruments, bool(collapse), spat_lag, spacetime_lag
     )
@@ -246,7 +246,8 @@ def _warnings(fit: Fit, data: Data) -> list[EstimationWarning]:
     if fit.details["instruments"] >= data.n:
         found.append(
             TooManyInstrumentsWarning(
-                f"{fit.details['instruments']} instruments are too many for {data.n} units: they bias "
+                f"{fit.details['instruments']} instruments are too many for {data.n} units: "
+                "they bias "
                 "the estimates and disarm the J test. Use collapse=True, fewer y_lags, or "
                 'x_instruments="diff".'
             )

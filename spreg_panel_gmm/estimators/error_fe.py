@@ -50,7 +50,7 @@ def _recipe(
     seed: int = 0,
 ) -> Fit:
     """Within OLS, λ from its residuals, then the filtered within regression."""
-    policy, operators = Traces(data.n, traces, seed), data.w_error
+    policy, operators = data.traces(traces, seed), data.w_error
     part = design.within_part(data, data.x)
     products = design.check_regressors([part], data, unit_effects=True)
     residuals = part.residuals(linear_gmm(products[1:, 1:], products[1:]).coefficients, operators)
@@ -96,7 +96,8 @@ def _error_process(
     if not isinstance(moments, str):
         if len(moments) < len(operators):
             raise IdentificationError(
-                f"{len(moments)} inner matrices in moments are too few for {len(operators)} weights "
+                f"{len(moments)} inner matrices in moments are too few for {len(operators)} "
+                "weights "
                 "matrices. Give at least one for each."
             )
         build = hollow_moments(residuals, [plain(a) for a in moments], traces)

@@ -11,7 +11,6 @@ import numpy as np
 from ..core.columns import Array
 from ..core.error_process import ErrorFit, fit_components
 from ..core.linear import linear_gmm
-from ..core.traces import Traces
 from ..core.two_step import Part, fit_filtered
 from ..data import Data
 from ..exceptions import IdentificationError, NegativeVarianceWarning, UnknownOptionError
@@ -34,7 +33,7 @@ def split(data: Data, w_lags: int, lag_q: bool) -> tuple[list[Part], design.Cent
 
 def _recipe(data: Data, *, weighting: str = "partial", w_lags: int = 2, lag_q: bool = False) -> Fit:
     """Residuals of each part, the error components from them, then (2S)GLS."""
-    traces, endogenous = Traces(data.n), recipes.is_endogenous(data)
+    traces, endogenous = data.traces(), recipes.is_endogenous(data)
     parts, centring = split(data, w_lags, lag_q)
     products = design.check_regressors(parts, data, unit_effects=False)
     k = len(products) - 1

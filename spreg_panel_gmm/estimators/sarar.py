@@ -41,7 +41,7 @@ def _recipe(
     seed: int = 0,
 ) -> Fit:
     """Spatial 2SLS, or simple GMM and then, from it, the efficient moments."""
-    policy, two_stage = Traces(data.n, traces, seed), method in ("g2sls", "b2sls")
+    policy, two_stage = data.traces(traces, seed), method in ("g2sls", "b2sls")
     build = recipes.two_stage_instruments if two_stage else recipes.joint_instruments
     h = build(data, w_lags, lag_q)
     part, centring = design.between_part(

@@ -69,7 +69,8 @@ constant : bool
     "traces": """
 traces : {"auto", "exact", "approximate"}
     How diagonals and traces of inverses are found. "auto" is exact up to
-    1,000 units, and beyond that uses exact leading terms and random probes.
+    1,000 units (8,000 with dense weights), and beyond that uses exact leading
+    terms and random probes.
 seed : int
     The seed of those probes.
 """,

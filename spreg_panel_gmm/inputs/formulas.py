@@ -144,7 +144,8 @@ def _plain(column: pd.Series, as_category: bool) -> pd.Series:
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
     if column.isna().any():
         raise InputError(
-            f"Column {column.name!r} has missing values, in rows {few(np.flatnonzero(column.isna()))}. "
+            f"Column {column.name!r} has missing values, "
+            f"in rows {few(np.flatnonzero(column.isna()))}. "
             "Fill them in, or drop those units or periods with balance_panel()."
         )
     if pd.api.types.is_datetime64_any_dtype(column) and not as_category:

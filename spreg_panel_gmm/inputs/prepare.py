@@ -14,8 +14,9 @@ from ..data import Data
 from ..exceptions import InputError
 from ..limits import MAX_REGRESSORS, check_size
 from .ids import few
-from .tables import Reader, wide_names
+from .tables import Reader
 from .weights import Weights, read_weights
+from .wide import wide_names
 
 
 @dataclass(frozen=True)

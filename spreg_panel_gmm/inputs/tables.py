@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
-from os.path import commonprefix
 from typing import Any
 
 import numpy as np
@@ -16,8 +14,7 @@ from ..limits import MAX_REGRESSORS, check_size
 from .ids import few, is_positional, locate, period_order
 from .values import as_frame, numeric
 from .weights import Units
-
-_SUFFIX = re.compile(r"(.*?)[ _.\-]*(\d+)")
+from .wide import wide_names, wide_periods
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,8 @@ def rows_by_label(index: pd.MultiIndex, units: Units, what: str) -> Rows:
     (unit_codes, ids), (period_codes, periods) = (_codes(index, level, what) for level in (0, 1))
     if len(ids) != units.n == len(periods) and (locate(periods, units.labels) >= 0).all():
         raise InputError(
-            f"The index of {what} looks like (period, unit). It must be (unit, period): use swaplevel()."
+            f"The index of {what} looks like (period, unit). It must be (unit, period): "
+            "use swaplevel()."
         )
     positions, time_order = units.positions(ids, what), period_order(periods)
     periods = periods[time_order]
@@ -153,8 +151,10 @@ class Reader:
             if index is not None and len(table) < n and not is_positional(index):
                 self.units.positions(index.unique(), what)
             raise InputError(
-                f"{what} has {len(table):,} rows, which does not fit weights of {n:,} units. It needs "
-                "one row per unit, or per unit and period. Check the weights' size, or see balance_panel()."
+                f"{what} has {len(table):,} rows, which does not fit weights of {n:,} units. "
+                "It needs "
+                "one row per unit, or per unit and period. Check the weights' size, "
+                "or see balance_panel()."
             )
         rows = self._place(index, len(table), what)
         wide = self._panel and len(table) == n and not isinstance(index, pd.MultiIndex)
@@ -162,7 +162,7 @@ class Reader:
             self._first = (what, index, rows)
             self.t = max(table.shape[1] // (variables or 1), 1) if wide else len(table) // n
             self._periods = (
-                _wide_periods(labels[: self.t]) if wide and _named(labels) else rows.periods
+                wide_periods(labels[: self.t]) if wide and _named(labels) else rows.periods
             )
         self._check_shape(table.shape, wide, variables, what)
 
@@ -209,7 +209,8 @@ class Reader:
             order = first_rows.order if rows.order is None else rows.order
             if order is not None and (order != np.arange(len(order))).any():
                 raise InputError(
-                    f"Only one of {first} and {what} is labelled by unit, and its rows are not in the "
+                    f"Only one of {first} and {what} is labelled by unit, "
+                    "and its rows are not in the "
                     "weights' order, so the other's order is unknown. Give both the same index."
                 )
         elif (
@@ -273,60 +274,3 @@ class Reader:
 
 def _named(labels: list[Any]) -> bool:
     return labels != list(range(len(labels)))
-
-
-def _stem_and_suffix(label: Any) -> tuple[str, str]:
-    if isinstance(label, tuple) and len(label) == 2:  # as from DataFrame.unstack
-        return str(label[0]), str(label[1])
-    found = _SUFFIX.fullmatch(str(label))
-    return (found[1], found[2]) if found else (str(label), "")
-
-
-def _years(labels: list[Any]) -> list[int] | None:
-    suffixes = [_stem_and_suffix(label)[1] for label in labels]
-    if all(s.isdigit() and 1500 <= int(s) <= 2200 for s in suffixes) and len(set(suffixes)) == len(
-        labels
-    ):
-        return [int(s) for s in suffixes]
-    return None
-
-
-def _wide_periods(labels: list[Any]) -> pd.Index | None:
-    """The periods of a wide y, where its column labels are years or dates."""
-    years = _years(labels) if labels else None
-    if years:
-        return pd.Index(years)
-    last = [label[-1] if isinstance(label, tuple) else label for label in labels]
-    return pd.Index(last) if last and not any(isinstance(label, str) for label in last) else None
-
-
-def wide_names(labels: list[Any], t: int, what: str, periods: pd.Index | None = None) -> list[str]:
-    """One name for each run of `t` columns: x1_2000, x1_2001 give x1."""
-    stems = [_stem_and_suffix(label)[0] for label in labels]
-    k = len(labels) // t
-    if t > 1 and len(set(stems[:k])) == k > 1 and stems == stems[:k] * t:
-        raise InputError(
-            f"The columns of {what} ({few(labels)}) are grouped by period. The wide layout "
-            "groups them by variable: all periods of the first variable, then the next."
-        )
-    names = []
-    for start in range(0, len(labels), t):
-        group = labels[start : start + t]
-        years = _years(group)
-        if years and periods is not None and pd.api.types.is_integer_dtype(periods):
-            # Other years than y's may be deliberate lags, but another order is a slip.
-            if list(np.argsort(years)) != list(np.argsort(periods)):
-                raise InputError(
-                    f"The columns {few(group)} of {what} are not in the order of y's periods "
-                    f"({few(periods)}). Put the periods in the same order for every variable."
-                )
-        texts = [str(label) for label in group]
-        if len(set(texts)) == 1:
-            names.append(texts[0])
-        elif len(set(stems[start : start + t])) == 1:
-            names.append(stems[start])
-        else:
-            names.append(commonprefix(texts).rstrip("_ .-") or texts[0])
-    if len(set(names)) < len(names):
-        return [str(label) for label in labels[::t]]
-    return names if all(names) else []

@@ -21,7 +21,7 @@ def as_frame(table: Any, what: str) -> Any:
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, np.ma.MaskedArray):
-        table = table.astype(float).filled(np.nan)
+        table = np.ma.filled(table.astype(float), np.nan)
     try:
         array = np.asarray(table)
     except ValueError as error:
@@ -59,7 +59,8 @@ def _numeric_column(column: pd.Series, what: str) -> Array:
         )
         raise InputError(
             f"Column {column.name!r} of {what} is not numeric: it holds text or other values "
-            f"({column.dtype}), such as {few([str(v)[:30] for v in examples[:3]])}. Convert it with "
+            f"({column.dtype}), such as {few([str(v)[:30] for v in examples[:3]])}. "
+            "Convert it with "
             "pandas.to_numeric, leave it out, or use from_formula() for categories."
         )
     return np.array([np.nan if pd.isna(v) else float(v) for v in column])

@@ -29,7 +29,7 @@ def table(model: Model, horizon: str | None, traces: str, seed: int) -> pd.DataF
     dynamic = model._effects == "differenced"
     check_choice("traces", traces, ("auto", "exact", "approximate"))
     check_choice("horizon", horizon, (None, "short", "long") if dynamic else (None,))
-    data, labels, policy = model._data, model._labels, Traces(model.n_units, traces, seed)
+    data, labels, policy = model._data, model._labels, model._data.traces(traces, seed)
     start = int(data.constant)
     variables: dict[str, list[_Term]] = {name: [(start + j, ())] for j, name in enumerate(labels.x)}
     for j, term in enumerate(labels.slx, start=start + len(labels.x)):
@@ -70,7 +70,8 @@ def _impacts(
     spatial = Filter(operators, np.array(sums) / scale)
     if model._lag_filter.radius() >= 1:
         raise InputError(
-            f"rho = {np.round(model.rho, 4)} is outside its admissible range, so there are no impacts."
+            f"rho = {np.round(model.rho, 4)} is outside its admissible range, "
+            "so there are no impacts."
         )
     matrices = list(dict.fromkeys(factors for terms in variables.values() for _, factors in terms))
     directions = [factors for _, factors in feedback]

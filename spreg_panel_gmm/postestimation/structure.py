@@ -45,7 +45,8 @@ def solve(
     """The reduced form. `past` is I + Σ etaᵣWᵣ, and `phi` is None in a static model."""
     if lag.radius() >= 1:
         raise InputError(
-            f"rho = {np.round(lag.coefficients, 4)} is outside its admissible range, so the model has "
+            f"rho = {np.round(lag.coefficients, 4)} is outside its admissible range, "
+            "so the model has "
             "no reduced form."
         )
     inverse = lag.inverse()

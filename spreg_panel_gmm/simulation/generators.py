@@ -107,7 +107,8 @@ class _Process:
         for name, spatial in (("rho", self.lag), ("lam", self.error)):
             if spatial.radius() >= 1:
                 raise InputError(
-                    f"{name} = {spatial.coefficients} is outside the admissible range of the weights."
+                    f"{name} = {spatial.coefficients} is outside the admissible range of the "
+                    "weights."
                 )
         if x is not None and np.shape(x) != (self.n * t, len(self.beta)):
             raise InputError(
@@ -134,7 +135,8 @@ class _Process:
         variance = np.asarray(variance, dtype=float).reshape(-1, 1)
         if len(variance) not in (1, self.n) or not (variance >= 0).all():
             raise InputError(
-                f"A variance must be 0 or more, and one number or one for each of the {self.n} units."
+                "A variance must be 0 or more, and one number or one for each of the "
+                f"{self.n} units."
             )
         return np.sqrt(variance) * self._draw(self.rng, (self.n, t))
 
