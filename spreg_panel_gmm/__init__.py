@@ -1,10 +1,12 @@
 """GMM estimation of spatial panels and of high-order spatial models."""
 
 from . import datasets, simulation
+from .balance import BalancedPanel, BalanceReport, balance_panel
 from .bands import weights_bands
 from .estimators.combo_fe import BaseGM_ComboFE, BaseGM_LagFE, GM_ComboFE, GM_LagFE
 from .estimators.dynamic import BaseGM_Dynamic, GM_Dynamic
 from .estimators.error_fe import BaseGM_ErrorFE, GM_ErrorFE
+from .estimators.model import Model
 from .estimators.random_effects import (
     BaseGM_ComboRE,
     BaseGM_ErrorEC,
@@ -31,12 +33,16 @@ from .exceptions import (
 from .inference import HypothesisTest
 from .postestimation.diagnostics import panel_diagnostics
 from .postestimation.hausman import hausman
+from .report.comparison import Comparison, compare
+from .report.plots import plot_bands, plot_coefficients, plot_impacts, plot_map, plot_moran
 
 __version__ = "0.1.0"
 
 __all__ = [
     "GM_SARAR",
     "ApproximationWarning",
+    "BalanceReport",
+    "BalancedPanel",
     "BaseGM_ComboFE",
     "BaseGM_ComboRE",
     "BaseGM_Dynamic",
@@ -46,6 +52,7 @@ __all__ = [
     "BaseGM_LagRE",
     "BaseGM_SARAR",
     "BoundaryWarning",
+    "Comparison",
     "ConvergenceWarning",
     "EstimationWarning",
     "GM_ComboFE",
@@ -58,15 +65,23 @@ __all__ = [
     "HypothesisTest",
     "IdentificationError",
     "InputError",
+    "Model",
     "NegativeVarianceWarning",
     "SizeLimitError",
     "StabilityWarning",
     "TooManyInstrumentsWarning",
     "UnknownOptionError",
     "WeakMomentsWarning",
+    "balance_panel",
+    "compare",
     "datasets",
     "hausman",
     "panel_diagnostics",
+    "plot_bands",
+    "plot_coefficients",
+    "plot_impacts",
+    "plot_map",
+    "plot_moran",
     "simulation",
     "weights_bands",
 ]

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .exceptions import InputError
 from .inputs.options import check_choice
-from .inputs.weights import read_weights
+from .inputs.weights import as_graph, read_weights
 
 
 def weights_bands(
@@ -81,25 +81,12 @@ def weights_bands(
         if transform.lower() == "r":
             counts = np.diff(band.indptr)
             band.data /= np.repeat(counts, counts)
-        bands.append(_graph(band, labels, transform.upper()))
+        bands.append(as_graph(band, labels, transform.upper()))
     return bands
 
 
 def _binary(matrix: Any) -> sparse.csr_array:
     return sparse.csr_array(sparse.csr_array(matrix) != 0, dtype=float)
-
-
-def _graph(band: sparse.csr_array, labels: pd.Index, transformation: str) -> Graph:
-    # Graph records an island as a link to itself of weight zero.
-    islands = np.flatnonzero(np.diff(band.indptr) == 0)
-    links = band.tocoo()
-    rows, columns = (np.concatenate([part, islands]) for part in (links.row, links.col))
-    order = np.lexsort((columns, rows))
-    index = pd.MultiIndex.from_arrays(
-        [labels[rows[order]], labels[columns[order]]], names=["focal", "neighbor"]
-    )
-    weights = np.concatenate([links.data, np.zeros(len(islands))])[order]
-    return Graph(pd.Series(weights, index, name="weight"), transformation, is_sorted=True)
 
 
 def _by_contiguity(source: Any, orders: int, rook: bool, ids: Any) -> tuple[pd.Index, list[Any]]:

@@ -18,9 +18,10 @@ from ..exceptions import InputError
 from ..inference import HypothesisTest
 from ..inputs import formulas
 from ..inputs.ids import few
+from ..inputs.options import check_level
 from ..inputs.prepare import indexed, prepare
 from ..postestimation import impacts, prediction, wald
-from ..report import summary
+from ..report import html, summary
 from .base import Estimator
 
 TraceMethod = Literal["auto", "exact", "approximate"]
@@ -173,8 +174,7 @@ class Model(Estimator):
         DataFrame
             The columns ``lower`` and ``upper``, by parameter.
         """
-        if not 0 < level < 1:
-            raise InputError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+        check_level(level)
         margin, estimates = special.ndtri((1 + level) / 2) * self.std_err, self.betas.ravel()
         return pd.DataFrame({"lower": estimates - margin, "upper": estimates + margin}, self.name_z)
 
@@ -276,6 +276,9 @@ class Model(Estimator):
             order of the rows of a long `x`.
         """
         return prediction.predict(self, x, yend, steps, random_effects)
+
+    def _repr_html_(self) -> str:
+        return html.model_html(self)
 
     def __repr__(self) -> str:
         if not hasattr(self, "betas"):

@@ -24,6 +24,11 @@ def check_choice(name: str, value: Any, valid: tuple[Any, ...]) -> None:
         )
 
 
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise UnknownOptionError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+
+
 def _check(name: str, value: Any, hint: Any) -> None:
     kinds = typing.get_args(hint) if typing.get_origin(hint) not in (None, Literal) else (hint,)
     optional = (None,) if type(None) in kinds else ()

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from libpysal.graph import Graph
 from scipy import sparse
 
 from ..core.linear import first_dependency
@@ -221,6 +222,20 @@ def _check_independent(operators: dict[str, Operator], role: str) -> None:
             f"The weights {', '.join(dependent)} are linearly dependent, so their coefficients "
             "cannot be told apart. Drop one of them."
         )
+
+
+def as_graph(matrix: sparse.csr_array, labels: pd.Index, transformation: str) -> Graph:
+    """A libpysal Graph with these ids, in this order."""
+    # Graph records an island as a link to itself of weight zero.
+    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
+    links = matrix.tocoo()
+    rows, columns = (np.concatenate([part, islands]) for part in (links.row, links.col))
+    order = np.lexsort((columns, rows))
+    index = pd.MultiIndex.from_arrays(
+        [labels[rows[order]], labels[columns[order]]], names=["focal", "neighbor"]
+    )
+    weights = np.concatenate([links.data, np.zeros(len(islands))])[order]
+    return Graph(pd.Series(weights, index, name="weight"), transformation, is_sorted=True)
 
 
 def read_inner_matrices(matrices: Any, units: Units, option: str, hollow: bool) -> list[Operator]:

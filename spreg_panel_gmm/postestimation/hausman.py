@@ -70,7 +70,10 @@ def hausman(
         )
     contrast = (directions.T @ root @ (slopes - re.betas.ravel()[shared]))[positive]
     statistic = Statistic(float(contrast**2 @ (1 / gains[positive])), int(positive.sum()))
-    note = f'{problem}, so only {positive.sum()} of {fe.k} directions are tested. Prefer method="between".'
+    note = (
+        f"{problem}, so only {positive.sum()} of {fe.k} directions are tested. "
+        'Prefer method="between".'
+    )
     return describe(statistic, "Hausman test", _NULL, "" if positive.all() else note)
 
 

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import html
 import math
+import re
+import textwrap
+from collections.abc import Sequence
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -24,3 +28,22 @@ def number(value: float, decimals: int = 5) -> str:
 
 def escape_latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
+
+
+def escape_markdown(text: str) -> str:
+    text = re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", " ".join(text.splitlines()))
+    return html.escape(text, quote=False)
+
+
+def latex_table(sections: Sequence[Sequence[Sequence[str]]], note: str = "") -> str:
+    """A tabular with a rule around each section of rows, whose cells are LaTeX already."""
+    width = len(sections[0][0])
+    lines = [rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\hline"]
+    for rows in sections:
+        # The braces stop a leading [ or * from being read as part of the line break before it.
+        lines += [" & ".join([f"{{{row[0]}}}", *row[1:]]) + r" \\" for row in rows] + [r"\hline"]
+    lines += [
+        rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {part}}} \\"
+        for part in textwrap.wrap(note, 80, break_long_words=False)
+    ]
+    return "\n".join([*lines, r"\end{tabular}"])

@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.operators import Operator
 from ..exceptions import InputError, StabilityWarning
 from ..inputs.prepare import indexed
-from .formats import escape_latex, number
+from .formats import escape_latex, latex_table, number
 
 if TYPE_CHECKING:
     from ..estimators.model import Model
@@ -47,7 +47,7 @@ def description(model: Model) -> list[tuple[str, str]]:
         lines += [
             (f"Weights {indexed(role, k)}", describe_weights(w)) for k, w in operators.items()
         ]
-    if weights.units.n and model._labels.reader.matched_by_id:
+    if model._labels.reader.matched_by_id:
         lines.append(("Rows", "matched to the weights by id"))
     else:
         lines.append(("Rows", "taken in the order of the weights"))
@@ -158,20 +158,10 @@ def _table(
 
 def _latex_table(names: Sequence[str], numbers: np.ndarray) -> list[str]:
     rows = [
-        # The braces stop a leading "[" from being read as an argument of the line break.
-        " & ".join([f"{{{escape_latex(name)}}}", *map(number, row[:3]), f"{row[3]:.5f}"]) + r" \\"
+        [escape_latex(name), *map(number, row[:3]), f"{row[3]:.5f}"]
         for name, row in zip(names, numbers, strict=True)
     ]
-    head = " & ".join(["Variable", *COLUMNS]) + r" \\"
-    return [
-        r"\begin{tabular}{lrrrr}",
-        r"\hline",
-        head,
-        r"\hline",
-        *rows,
-        r"\hline",
-        r"\end{tabular}",
-    ]
+    return latex_table([[["Variable", *COLUMNS]], rows]).splitlines()
 
 
 def _diagnostics(model: Model) -> list[str]:

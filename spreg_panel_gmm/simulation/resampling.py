@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.columns import Array, unit_products
 from ..estimators.model import Model
 from ..exceptions import InputError
-from ..inputs.options import check_choice
+from ..inputs.options import check_choice, check_level
 from ..postestimation.structure import Structure, structure
 from .runner import Outcome, attempt, replicate, successes
 
@@ -73,8 +73,7 @@ def bootstrap(
         raise InputError(
             f"bootstrap needs a fitted model of this package; got {type(model).__name__}."
         )
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    check_level(level)
     if model._data.yend:
         raise InputError(
             "A model with yend cannot be bootstrapped: it does not say how yend is generated."

@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 
 from ..core.columns import Array
 from ..exceptions import EstimationWarning, InputError
+from ..inputs.options import check_level
 from .generators import Sample
 
 
@@ -159,8 +160,7 @@ def monte_carlo(
     >>> print(f"{table.loc['lambda', 'rmse']:.2f}")
     0.03
     """
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    check_level(level)
     fits = fit if isinstance(fit, Mapping) else {"": fit}
     results = replicate(partial(_replication, generate, fits), replications, seed, n_jobs, progress)
     tables = {}

@@ -1,0 +1,78 @@
+"""HTML tables, for Jupyter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+from .formats import number
+from .summary import COLUMNS, description, fit_statistics, impacts_or_reason
+
+if TYPE_CHECKING:
+    from ..estimators.model import Model
+
+
+def table(head: Sequence[str], rows: Iterable[Sequence[str]], *, align: str = "right") -> str:
+    """A table of text cells, the first of each row being its label. Everything is escaped."""
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        first = f'<th style="text-align:left">{escape(cells[0])}</th>'
+        rest = (f'<{tag} style="text-align:{align}">{escape(cell)}</{tag}>' for cell in cells[1:])
+        return f"<tr>{first}{''.join(rest)}</tr>"
+
+    top = f"<thead>{line(head, 'th')}</thead>" if head else ""
+    body = "\n".join(line(row, "td") for row in rows)
+    return f'<table style="margin:0 0 0.8em 0">{top}\n<tbody>\n{body}\n</tbody></table>'
+
+
+def paragraph(text: str, label: str = "") -> str:
+    return f"<p>{f'<strong>{escape(label)}</strong> ' if label else ''}{escape(text)}</p>"
+
+
+def block(parts: Iterable[str]) -> str:
+    # The classes stop Jupyter from typesetting a name with dollar signs as mathematics.
+    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def model_html(model: Model) -> str:
+    """What the text summary says, as tables."""
+    size = f"{model.n:,}"
+    if model._effects != "none":
+        size += f" ({model.n_units:,} units, {model.t} periods)"
+    named = [("Data set", model.name_ds), ("Weights matrix", model.name_w)]
+    facts = [(label, str(value)) for label, value in named if value != "unknown"]
+    facts += [("Dependent variable", model.name_y), ("Observations", size)]
+    estimates = [
+        [name, number(b), number(se), f"{z:.3f}", f"{p:.4f}"]
+        for name, b, se, z, p in model.output.itertuples(index=False)
+    ]
+    parts = [
+        paragraph("", model.title),
+        table([], [*facts, *fit_statistics(model), *description(model)], align="left"),
+        table(["Variable", *COLUMNS], estimates),
+    ]
+    tests = [
+        [t.name, f"{t.statistic:.3f}", str(t.df or "z"), f"{t.pvalue:.4f}", t.null]
+        for t in model._tests()
+    ]
+    if tests:
+        parts.append(table(["Test", "Value", "DF", "Probability", "Null hypothesis"], tests))
+    if model._shown["spat_impacts"]:
+        parts.append(_impacts(model))
+    parts += [paragraph(note, "Note:") for note in model._notes()]
+    return block([*parts, *(paragraph(str(warning), "Warning:") for warning in model.warnings)])
+
+
+def _impacts(model: Model) -> str:
+    found = impacts_or_reason(model)
+    if isinstance(found, str):
+        return paragraph(found, "Impacts:")
+    rows = [
+        [
+            f"{name[1]} ({name[0]} run)" if isinstance(name, tuple) else name,
+            *(f"{number(values[j])} ({number(values[3 + j])})" for j in range(3)),
+        ]
+        for name, values in zip(found.index, found.to_numpy(), strict=True)
+    ]
+    return table(["Impact (std. error)", "Direct", "Indirect", "Total"], rows)

@@ -1,0 +1,394 @@
+"""Bias, precision and the size of tests, by seeded simulation.
+
+With 1,000 replications a size of 5% has a standard error of 0.7 points, and an
+RMSE one of about 2.3% of itself.
+"""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from dense import irregular_weights
+from maps import lattice
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import spreg_panel_gmm as gmm
+from spreg_panel_gmm import simulation
+from spreg_panel_gmm.estimators.dynamic_instruments import Plan, expected_covariance
+from spreg_panel_gmm.simulation import ring_weights
+
+pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
+
+VARIANCES = np.random.default_rng(0).chisquare(2, 400) / 2
+
+
+def run(generate, cls, w, variants, replications=1000, draws=False, **shared):
+    def fit(sample, **options):
+        return cls(sample.y, sample.x, w, **shared, **options)
+
+    fits = {name: partial(fit, **options) for name, options in variants.items()}
+    table = simulation.monte_carlo(generate, fits, replications, progress=False, draws=draws)
+    assert draws or not table["failed"].any()
+    print(table.round(4).to_string() if not draws else "")
+    return table
+
+
+def each(option, *values):
+    return {value: {option: value} for value in values}
+
+
+def assert_honest(table):
+    """Size between 3 and 8%, and a bias that is small beside the spread."""
+    assert table["size"].between(0.03, 0.08).all()
+    assert (table["bias"].abs() < 0.3 * table["sd"]).all()
+
+
+def assert_rejection_rate(pvalues):
+    print("rejection rates", np.mean(np.array(pvalues) < 0.05, axis=0))
+    assert_allclose(np.mean(np.array(pvalues) < 0.05, axis=0), 0.055, atol=0.025)
+
+
+def samples(generate, count=1000):
+    return (generate(seed=seed) for seed in range(count))
+
+
+class TestErrorFE:
+    ring = ring_weights(100)
+    design = partial(simulation.fixed_effects, ring, 10, lam=0.3, sigma2=VARIANCES[:100])
+
+    def test_the_papers_design(self):
+        table = run(
+            self.design, gmm.GM_ErrorFE, self.ring, each("moments", "kp", "best", "adaptive")
+        )
+        assert_honest(table)
+        rmse = table.xs("lambda", level=1)["rmse"]
+        # The paper has 0.031, and the draw of the variances moves that by 0.004.
+        assert_allclose(rmse[["kp", "best"]], 0.031, atol=0.004)
+        assert rmse["adaptive"] < 0.85 * rmse["kp"]
+
+    def test_serial_correlation_needs_clustering(self):
+        table = run(
+            partial(self.design, serial=0.8),
+            gmm.GM_ErrorFE,
+            self.ring,
+            each("robust", "unit", "cluster"),
+        )
+        assert table.loc[("unit", "lambda"), "size"] > 0.15
+        assert_honest(table.loc["cluster"])
+
+    @pytest.mark.parametrize(
+        "w", [ring_weights(48, 1, 3), irregular_weights(48, 0, False)], ids=["ring", "unscaled"]
+    )
+    def test_two_way(self, w):
+        design = partial(
+            simulation.fixed_effects, w, 17, lam=0.3, sigma2=VARIANCES[:48], time_effects=True
+        )
+        assert_honest(run(design, gmm.GM_ErrorFE, w, {"": {"time_effects": True}}))
+
+    def test_lee_moments_allow_for_kurtosis(self):
+        w = irregular_weights(100, 0)
+        design = partial(simulation.fixed_effects, w, 4, lam=0.7, errors="chi2", time_effects=True)
+        assert_honest(run(design, gmm.GM_ErrorFE, w, each("moments", "lee"), time_effects=True))
+
+    def test_size_and_power_of_its_tests(self):
+        models = (gmm.GM_ErrorFE(s.y, s.x, self.ring) for s in samples(self.design))
+        assert_rejection_rate([(m.j_test.pvalue, m.serial_test.pvalue) for m in models])
+        sample = self.design(serial=0.5, seed=0)
+        assert 'Switch to robust="cluster"' in " ".join(
+            gmm.GM_ErrorFE(sample.y, sample.x, self.ring).summary.split()
+        )
+
+
+class TestErrorEC:
+    weightings = each("weighting", "initial", "partial", "full")
+
+    def design(self, n, **options):
+        ws = [ring_weights(n, first, first + 2) for first in (1, 4, 7)]
+        return (
+            partial(simulation.random_effects, ws, 5, lam=(0.4, 0.2, 0.1), **options),
+            gmm.GM_ErrorEC,
+            ws,
+        )
+
+    def test_the_papers_rmse(self):
+        rmse = run(*self.design(100), self.weightings)["rmse"].unstack(sort=False)
+        paper = [
+            [0.069, 0.081, 0.073, 0.87],
+            [0.062, 0.074, 0.067, 0.86],
+            [0.063, 0.075, 0.067, 0.86],
+        ]
+        # Three standard errors of the difference between our 1,000 draws and the paper's 2,000.
+        assert_allclose(
+            rmse[["lambda[1]", "lambda[2]", "lambda[3]", "sigma2_1"]], paper, rtol=0.085
+        )
+
+    @pytest.mark.parametrize("errors", ["normal", "gamma"])
+    def test_size(self, errors):
+        table = run(*self.design(250, errors=errors), self.weightings, 1500)
+        assert_honest(table.drop("sigma2_1", level=1))
+
+    def test_time_effects_and_j_test(self):
+        w = irregular_weights(100, 0, False)
+        design = partial(
+            simulation.random_effects, w, 8, lam=0.4, time_effects=True, errors="gamma"
+        )
+        assert_honest(
+            run(design, gmm.GM_ErrorEC, w, {"": {"time_effects": True}}).drop("sigma2_1", level=1)
+        )
+        assert_rejection_rate(
+            [gmm.GM_ErrorEC(s.y, s.x, w, time_effects=True).j_test.pvalue for s in samples(design)]
+        )
+
+
+class TestSARAR:
+    def test_the_papers_design(self, columbus):
+        w = sparse.block_diag([columbus[1].sparse] * 10, format="csr")
+        design = partial(
+            simulation.cross_section,
+            w,
+            beta=(1, -1),
+            rho=0.4,
+            lam=0.4,
+            constant=0,
+            sigma2=2,
+            errors="gamma",
+        )
+        methods = each("method", "g2sls", "zero_diagonal", "normal", "best")
+        table = run(design, gmm.GM_SARAR, w, methods, 500, constant=False)
+        sd = table["sd"].unstack(sort=False)[["W_dep_var", "lambda", "var_1"]]
+        paper = [[0.092, 0.109, 0.064], [0.094, 0.105, 0.064], [0.073, 0.091, 0.049]]
+        # Three standard errors of the difference between our 500 draws and the paper's 1,000.
+        assert_allclose(sd.drop("normal"), paper, rtol=0.12)
+        assert 0.72 < sd.loc["best", "var_1"] / sd.loc["normal", "var_1"] < 0.85
+        assert_allclose(table["size"], 0.055, atol=0.035)
+
+    def test_white_errors(self):
+        w, m = irregular_weights(300, 0), irregular_weights(300, 1)
+        design = partial(
+            simulation.cross_section, w, rho=0.4, lam=0.4, w_error=m, sigma2=(m**2).sum(axis=0) * 3
+        )
+        methods = each("method", "g2sls", "b2sls", "gmm", "zero_diagonal")
+        assert_honest(run(design, gmm.GM_SARAR, w, methods, 700, w_error=m, robust="white"))
+
+    def test_no_regressors(self):
+        w, m = irregular_weights(300, 0), irregular_weights(300, 1)
+        design = partial(
+            simulation.cross_section, w, beta=(), rho=0.4, lam=0.3, w_error=m, constant=0
+        )
+        assert_honest(
+            run(design, gmm.GM_SARAR, w, each("method", "best"), 700, w_error=m, constant=False)
+        )
+
+    def test_j_test_finds_a_missing_order(self):
+        ws = [ring_weights(400), ring_weights(400, 2, 3)]
+        sample = simulation.cross_section(ws, rho=(0.3, 0.4), w_error=[], seed=0)
+        assert (
+            gmm.GM_SARAR(sample.y, sample.x, ws[0], w_error=[], method="gmm").j_test.pvalue < 1e-3
+        )
+        design = partial(simulation.cross_section, ws, rho=(0.3, 0.4), w_error=[])
+        fits = (gmm.GM_SARAR(s.y, s.x, ws, w_error=[], method="gmm") for s in samples(design, 700))
+        assert_rejection_rate([model.j_test.pvalue for model in fits])
+
+
+def with_endogenous_regressor(generate, w_inverse, seed):
+    """Add to y a regressor that shares an error with it. x is then [x, yend, q]."""
+    sample = generate(seed=seed)
+    shared, q = seed.standard_normal((2, *sample.y.shape))
+    yend, n = q + shared, len(w_inverse)
+    y = sample.y + ((0.5 * yend + shared).reshape(-1, n) @ w_inverse.T).reshape(-1, 1)
+    return simulation.Sample(
+        y, np.hstack([sample.x, yend, q]), sample.truth | {"endogenous_1": 0.5}
+    )
+
+
+@pytest.mark.parametrize(
+    ("cls", "generate", "variants"),
+    [
+        (gmm.GM_SARAR, simulation.cross_section, each("method", "b2sls", "best")),
+        (gmm.GM_ComboFE, partial(simulation.fixed_effects, t=3), each("method", "gmm", "gs2sls")),
+    ],
+)
+def test_endogenous_regressors(cls, generate, variants):
+    w = irregular_weights(300, 0)
+    design = partial(
+        with_endogenous_regressor,
+        partial(generate, w, rho=0.4),
+        np.linalg.inv(np.eye(300) - 0.4 * w),
+    )
+
+    def split(y, x, w, **options):
+        return cls(y, x[:, :2], w, yend=x[:, 2], q=x[:, 3], w_error=[], **options)
+
+    assert_honest(run(design, split, w, variants, 700))
+
+
+class TestCombo:
+    w = lattice(20)
+
+    @pytest.mark.parametrize("w_error", [ring_weights(400, 3, 4), []], ids=["combo", "lag"])
+    def test_weak_regressors(self, w_error):
+        lam = None if isinstance(w_error, list) else 0.3
+        design = partial(
+            simulation.fixed_effects,
+            self.w,
+            5,
+            beta=(0.1, 0.1),
+            rho=0.4,
+            lam=lam,
+            w_error=w_error,
+            sigma2=VARIANCES,
+        )
+        table = run(
+            design, gmm.GM_ComboFE, self.w, each("method", "gmm", "gs2sls"), w_error=w_error
+        )
+        assert_honest(table.loc["gmm"])
+        assert (
+            table.loc[("gmm", "W_dep_var"), "rmse"]
+            < 0.5 * table.loc[("gs2sls", "W_dep_var"), "rmse"]
+        )
+
+    def test_weak_regressors_with_one_matrix_for_lag_and_error(self):
+        design = partial(
+            simulation.fixed_effects,
+            self.w,
+            5,
+            beta=(0.05, 0.05),
+            rho=0.4,
+            lam=0.3,
+            sigma2=VARIANCES,
+        )
+        rho = run(design, gmm.GM_ComboFE, self.w, each("method", "gmm", "gs2sls"), 700).xs(
+            "W_dep_var", level=1
+        )
+        assert rho.loc["gmm", "rmse"] < 0.5 * rho.loc["gs2sls", "rmse"]
+        assert rho.loc["gmm", "size"] < 0.08
+
+    def test_two_way_fixed_effects(self):
+        w = irregular_weights(80, 0, False)
+        design = partial(simulation.fixed_effects, w, 10, rho=0.3, lam=0.4, time_effects=True)
+        assert_honest(
+            run(design, gmm.GM_ComboFE, w, each("method", "gmm", "gs2sls"), time_effects=True)
+        )
+
+    @pytest.mark.parametrize(("cls", "lam"), [(gmm.GM_ComboRE, 0.3), (gmm.GM_LagRE, 0.0)])
+    def test_random_effects(self, cls, lam):
+        assert_honest(
+            run(
+                partial(simulation.random_effects, self.w, 5, rho=0.4, lam=lam),
+                cls,
+                self.w,
+                {"": {}},
+            )
+        )
+
+    def test_hausman_size_and_power(self):
+        def pvalues(sample):
+            pairs = [(gmm.GM_ComboFE, gmm.GM_ComboRE), (gmm.GM_ErrorFE, gmm.GM_ErrorEC)]
+            return [
+                gmm.hausman(*(cls(sample.y, sample.x, self.w) for cls in pair)).pvalue
+                for pair in pairs
+            ]
+
+        design = partial(simulation.random_effects, self.w, 5, lam=0.4)
+        assert_rejection_rate([pvalues(sample) for sample in samples(design, 800)])
+        assert max(pvalues(simulation.fixed_effects(self.w, 5, lam=0.4, seed=0))) < 1e-6
+
+    def test_impact_intervals(self):
+        w = lattice(10, "b")
+        inverse = np.linalg.inv(np.eye(100) - 0.06 * w.toarray())
+        truth = [
+            np.trace(inverse) / 100,
+            (inverse.sum() - np.trace(inverse)) / 100,
+            inverse.sum() / 100,
+        ]
+        missed = []
+        for sample in samples(partial(simulation.fixed_effects, w, 8, rho=0.06)):
+            row = gmm.GM_LagFE(sample.y, sample.x, w, slx_lags=1).impacts().loc["var_1"].to_numpy()
+            missed.append(np.abs(row[:3] - truth) > 1.96 * row[3:6])
+        assert_rejection_rate(1.0 - np.array(missed))
+
+
+def test_size_of_the_specification_tests():
+    w = lattice(12)
+    design = partial(simulation.random_effects, w, 3, sigma2_mu=0.0)
+    assert_rejection_rate(
+        [gmm.panel_diagnostics(s.y, s.x, w)["pvalue"] for s in samples(design, 1500)]
+    )
+
+
+class TestDynamic:
+    @pytest.mark.parametrize(
+        ("lam", "expected"),
+        [(0.0, [0.074, 0.073, 0.063]), (0.5, [0.093, 0.089, 0.060]), (0.9, [0.192, 0.182, 0.051])],
+    )
+    def test_the_thesis_design(self, lam, expected):
+        w = ring_weights(100)
+        design = partial(
+            simulation.dynamic, w, 6, phi=0.25, beta=(1,), lam=lam, constant=1, burn_in=0
+        )
+        methods = each("method", "ignore", "mixed", "filtered")
+        found = run(
+            design, gmm.GM_Dynamic, w, methods, draws=True, y_lags=(2, None), x_instruments="levels"
+        )
+        found = found.xs("L_dep_var", level=1)
+        error = found["estimate"] - 0.25
+        low, median, high = (
+            error.groupby("estimator", sort=False).quantile(q) for q in (0.25, 0.5, 0.75)
+        )
+        rmse = np.hypot(median, (high - low) / 1.35)
+        size = (error.abs() > 1.96 * found["std_err"])["filtered"].mean()
+        print(rmse, size)
+        # A quantile RMSE of 1,000 draws has an error of 4%, and the thesis's one draw of x adds 5%.
+        assert_allclose(rmse, expected, rtol=0.22)
+        assert size <= 0.09
+        assert lam < 0.9 or rmse["filtered"] <= 0.5 * rmse["mixed"]
+
+    def test_spatial_lags(self):
+        w = lattice(20)
+        design = partial(simulation.dynamic, w, 6, phi=0.3, rho=0.3, eta=0.1, lam=0.3, burn_in=8)
+        variants = {"one step": {}, "two steps": {"steps": 2}, "mixed": {"method": "mixed"}}
+        assert_honest(run(design, gmm.GM_Dynamic, w, variants, spat_lag=True, spacetime_lag=True))
+
+    def test_time_effects_and_tests_under_spatial_correlation(self):
+        w = irregular_weights(300, 0, False)
+        design = partial(simulation.dynamic, w, 6, phi=0.3, lam=0.6, time_effects=True, burn_in=8)
+        variants = {
+            "filtered": {},
+            "cluster": {"robust": "cluster"},
+            "ignore": {"method": "ignore"},
+            "expected": {"method": "expected"},
+        }
+        assert_honest(run(design, gmm.GM_Dynamic, w, variants, 700, time_effects=True))
+        pvalues = []
+        for sample in samples(design, 700):
+            models = [
+                gmm.GM_Dynamic(sample.y, sample.x, w, time_effects=True, **variants[v])
+                for v in ("cluster", "ignore")
+            ]
+            pvalues.append([test.pvalue for m in models for test in (m.j_test, m.ar2_test)])
+            assert models[0].ar1_test.pvalue < 0.01
+        assert_rejection_rate(pvalues)
+
+    @pytest.mark.parametrize("kind", ["ab", "ah_diff"])
+    def test_expected_covariance_is_that_of_the_moments(self, kind):
+        n, t, phi, w = 30, 5, 0.5, irregular_weights(30, 0)
+        x = np.random.default_rng(0).standard_normal((n * t, 1))
+        plan = Plan(kind, (2, None), "levels", False, False, False)
+        design = partial(simulation.dynamic, w, t, phi=phi, beta=(2,), lam=0.5, x=x, burn_in=0)
+        first = design(seed=0)
+        data = gmm.BaseGM_Dynamic(first.y, x, w)._data
+        moments, mean = [], 0.0
+        for sample in samples(design, 6000):
+            data.y[:] = y = sample.y.reshape(t, n).T
+            errors = np.diff(y[:, 1:] - phi * y[:, :-1] - 2 * data.x[0][:, 1:])[:, plan.first - 2 :]
+            moments.append(plan.build(data).moments([errors]).ravel())
+            mean = mean + y / 6000
+        data.y[:] = mean  # so that the estimated intercept and mean of y₀ are the true zeros
+        inverse = np.linalg.inv(np.eye(n) - 0.5 * w)
+        expected = expected_covariance(
+            plan, data, plan.build(data), np.array([2, phi]), (1, 1), inverse, data.traces()
+        )
+        scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+        # A variance from 6,000 draws of these heavy-tailed moments has an error of about 2.3%.
+        assert_allclose(np.cov(moments, rowvar=False) / scale, expected / scale, atol=0.08)
