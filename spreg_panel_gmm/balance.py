@@ -14,9 +14,10 @@ from scipy import sparse
 from .core.columns import Array
 from .exceptions import InputError
 from .inputs.formulas import labelled
+from .inputs.graphs import as_graph
 from .inputs.ids import few, locate
 from .inputs.options import check_choice
-from .inputs.weights import NEEDS_IDS, as_graph, listed, read_weights
+from .inputs.weights import NEEDS_IDS, listed, read_weights
 
 
 @dataclass(frozen=True, repr=False)

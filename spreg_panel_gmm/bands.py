@@ -13,8 +13,9 @@ from libpysal.graph import Graph
 from scipy import sparse
 
 from .exceptions import InputError
+from .inputs.graphs import as_graph, graph_matrix
 from .inputs.options import check_choice
-from .inputs.weights import as_graph, read_weights
+from .inputs.weights import read_weights
 
 
 def weights_bands(
@@ -128,11 +129,11 @@ def _by_distance(source: Any, distances: Any, k: Any, ids: Any) -> tuple[pd.Inde
     if len(labels) != len(points) or labels.has_duplicates:
         raise InputError(f"The {len(points)} units need as many ids, with no duplicates.")
     if distances is not None:
-        return labels, [_binary(Graph.build_distance_band(points, d).sparse) for d in limits]
+        return labels, [_binary(graph_matrix(Graph.build_distance_band(points, d))) for d in limits]
     if limits[-1] >= len(points) or not all(isinstance(count, int) for count in limits):
         raise InputError(f"k must hold whole numbers below the {len(points)} units; got {limits}.")
     # Ranking the neighbours of one search keeps each ring's size when distances tie.
-    nearest = sparse.csr_array(Graph.build_knn(points, limits[-1]).sparse)
+    nearest = graph_matrix(Graph.build_knn(points, limits[-1]))
     neighbours = nearest.indices.reshape(len(points), -1)
     lengths = np.linalg.norm(points[neighbours] - points[:, None], axis=2)
     ranks = np.argsort(np.argsort(lengths, axis=1, kind="stable"), axis=1).ravel()

@@ -1,4 +1,4 @@
-"""Literal, dense versions of the estimators, from the formulas. They share no code with the package.
+"""Literal, dense versions of the estimators. They share no code with the package.
 
 Panels are long: N rows per period.
 """
@@ -320,7 +320,7 @@ def sarar(y, x, ws, ms, method):
 def dynamic(
     y, x, ws, method, instruments="ab", x_instruments="levels", weighting="initial", lag=None
 ):
-    """Mutl's three steps with every lag of y. With a `lag` matrix, Wy and its lag are regressors."""
+    """Mutl's three steps with every lag of y. A `lag` matrix adds Wy and its time lag."""
     n = len(ws[0])
     t = len(y) // n
     y, x = y.reshape(t, n), x.reshape(t, n, -1)

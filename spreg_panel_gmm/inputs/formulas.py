@@ -152,11 +152,12 @@ def _plain(column: pd.Series, as_category: bool) -> pd.Series:
         return column
     levels = column.nunique()
     if not categorical and not as_category:
-        strange = unparsable(column)
+        # Decimal commas, thousands separators and units do not make a number a category.
+        strange = unparsable(column.astype(str).str.replace(r"[,.'%$€£\s]", "", regex=True))
         if len(strange) <= levels / 2:
             raise InputError(
                 f"Column {column.name!r} holds numbers as text"
-                + (f", and the entries {few(strange)}" if strange else "")
+                + (f", and the entries {few(unparsable(column))}" if strange else "")
                 + f". Convert it with pandas.to_numeric, or write C({column.name}) for categories."
             )
     check_size(

@@ -16,6 +16,7 @@ from scipy import sparse
 from ..core.linear import first_dependency
 from ..core.operators import Operator, row_sums_of_product
 from ..exceptions import InputError
+from .graphs import graph_matrix
 from .ids import few, is_positional, locate, match
 
 NEEDS_IDS = (
@@ -51,7 +52,7 @@ def read_matrix(w: Any, what: str) -> Any:
         if len(w.index) == len(w.columns) and not is_positional(w.columns):
             w = w.iloc[:, np.argsort(match(w.columns, w.index, f"the columns of {what}"))]
         w = w.to_numpy()
-    matrix = getattr(w, "sparse", w)
+    matrix = graph_matrix(w) if isinstance(w, Graph) else getattr(w, "sparse", w)
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
         matrix.sum_duplicates()
@@ -222,20 +223,6 @@ def _check_independent(operators: dict[str, Operator], role: str) -> None:
             f"The weights {', '.join(dependent)} are linearly dependent, so their coefficients "
             "cannot be told apart. Drop one of them."
         )
-
-
-def as_graph(matrix: sparse.csr_array, labels: pd.Index, transformation: str) -> Graph:
-    """A libpysal Graph with these ids, in this order."""
-    # Graph records an island as a link to itself of weight zero.
-    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
-    links = matrix.tocoo()
-    rows, columns = (np.concatenate([part, islands]) for part in (links.row, links.col))
-    order = np.lexsort((columns, rows))
-    index = pd.MultiIndex.from_arrays(
-        [labels[rows[order]], labels[columns[order]]], names=["focal", "neighbor"]
-    )
-    weights = np.concatenate([links.data, np.zeros(len(islands))])[order]
-    return Graph(pd.Series(weights, index, name="weight"), transformation, is_sorted=True)
 
 
 def read_inner_matrices(matrices: Any, units: Units, option: str, hollow: bool) -> list[Operator]:

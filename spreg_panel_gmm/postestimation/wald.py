@@ -41,7 +41,10 @@ def test(model: Model, restrictions: str | Sequence[str] | Mapping[str, float]) 
         f"in the parameters {few(names, 30)}."
     )
     try:
-        parsed = LinearConstraints.from_spec(coded, symbols)
+        # The parser would read a sign after another operator as part of that operator.
+        parsed = LinearConstraints.from_spec(
+            re.sub(r"([=,*/])\s*([+-]\s*[\w.]+)", r"\1(\2)", coded), symbols
+        )
     except (FormulaicError, KeyError, RuntimeError, ValueError, TypeError) as error:
         raise problem from error
     matrix, values = parsed.constraint_matrix, parsed.constraint_values

@@ -1,0 +1,32 @@
+"""Convert between libpysal's Graph and a sparse matrix in the order of its ids."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from libpysal.graph import Graph
+from scipy import sparse
+
+
+def graph_matrix(graph: Graph) -> sparse.csr_array:
+    """The weights in the order of `unique_ids`.
+
+    `Graph.sparse` follows the levels of the adjacency's index instead, which can
+    be in another order.
+    """
+    adjacency, ids = graph.adjacency, graph.unique_ids
+    index = adjacency.index
+    rows, columns = (ids.get_indexer(index.levels[j])[index.codes[j]] for j in (0, 1))
+    return sparse.csr_array((adjacency.to_numpy(dtype=float), (rows, columns)), (len(ids),) * 2)
+
+
+def as_graph(matrix: sparse.csr_array, ids: pd.Index, transformation: str) -> Graph:
+    """A Graph with these ids, in this order."""
+    # Graph records an island as a link to itself of weight zero.
+    islands = np.flatnonzero(np.diff(matrix.indptr) == 0)
+    links = matrix.tocoo()
+    rows, columns = (np.concatenate([part, islands]) for part in (links.row, links.col))
+    order = np.lexsort((columns, rows))
+    index = pd.MultiIndex([ids, ids], [rows[order], columns[order]], names=["focal", "neighbor"])
+    weights = np.concatenate([links.data, np.zeros(len(islands))])[order]
+    return Graph(pd.Series(weights, index, name="weight"), transformation, is_sorted=True)

@@ -1,0 +1,304 @@
+"""The same answer whatever the order, the units, the layout or the type of the weights."""
+
+import copy
+import pickle
+from functools import cache
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+from dense import irregular_weights
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from libpysal import graph, weights
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import spreg_panel_gmm as gmm
+from spreg_panel_gmm import simulation
+
+N, T = 40, 5
+MATRIX = irregular_weights(N, 0)
+IDS = [f"u{j}" for j in np.random.default_rng(0).permutation(N)]
+PANELS = [
+    gmm.GM_ErrorFE,
+    gmm.GM_ErrorEC,
+    gmm.GM_ComboFE,
+    gmm.GM_LagFE,
+    gmm.GM_ComboRE,
+    gmm.GM_LagRE,
+    gmm.GM_Dynamic,
+]
+EVERY = [*PANELS, gmm.GM_SARAR]
+SAMPLE = simulation.random_effects(MATRIX, T, rho=0.2, lam=0.2, beta=(2, -2), seed=1)
+
+quick = settings(max_examples=8, deadline=None, derandomize=True, database=None)
+seeds = st.integers(0, 2**32 - 1)
+
+
+def arrays(cls):
+    rows = N if cls is gmm.GM_SARAR else N * T
+    return SAMPLE.y[:rows], SAMPLE.x[:rows]
+
+
+@cache
+def baseline(cls):
+    return cls(*arrays(cls), MATRIX)
+
+
+def assert_same(model):
+    expected = baseline(type(model))
+    assert_allclose(model.betas, expected.betas, rtol=1e-6, atol=1e-7)
+    assert_allclose(model.std_err, expected.std_err, rtol=1e-5)
+
+
+def as_w(matrix=MATRIX, ids=IDS):
+    neighbours = {
+        i: [ids[j] for j in np.flatnonzero(row)] for i, row in zip(ids, matrix, strict=True)
+    }
+    values = {i: row[row != 0].tolist() for i, row in zip(ids, matrix, strict=True)}
+    return weights.W(neighbours, values, id_order=list(ids), silence_warnings=True)
+
+
+def table(ids=IDS, periods=range(T), seed=0):
+    frame = pd.DataFrame(np.hstack([SAMPLE.y, SAMPLE.x]), columns=["y", "a", "b"])
+    frame["id"], frame["t"] = pd.Index(ids).take(np.tile(range(N), T)), pd.Index(periods).repeat(N)
+    return frame.sample(frac=1, random_state=seed)
+
+
+def by_formula(cls, frame, w, **options):
+    if cls is gmm.GM_SARAR:
+        return cls.from_formula("y ~ a + b", frame[frame["t"] == 0], w, unit="id", **options)
+    return cls.from_formula("y ~ a + b", frame, w, unit="id", time="t", **options)
+
+
+@pytest.mark.parametrize("cls", EVERY)
+@quick
+@given(seed=seeds)
+def test_order_of_rows_and_units(cls, seed):
+    order = np.random.default_rng(seed).permutation(N)
+    w = as_w(MATRIX[order][:, order], [IDS[j] for j in order])
+    model = by_formula(cls, table(seed=seed), w)
+    assert_same(model)
+    found = model.to_frame()["u"]
+    found = found[IDS] if cls is gmm.GM_SARAR else found.unstack().loc[IDS].T
+    assert_allclose(np.ravel(found), baseline(cls).u.ravel(), atol=1e-5)
+
+
+@pytest.mark.parametrize("cls", EVERY)
+@quick
+@given(powers=st.tuples(*[st.integers(-6, 6)] * 3))
+def test_units_of_y_and_x(cls, powers):
+    (y, x), scale = arrays(cls), 10.0 ** np.array(powers)
+    model, expected = cls(y * scale[0], x * scale[1:], MATRIX), baseline(cls)
+    known = {"CONSTANT": scale[0], "var_1": scale[0] / scale[1], "var_2": scale[0] / scale[2]}
+    known |= dict.fromkeys(["sigma2_v", "sigma2_1"], scale[0] ** 2)
+    factors = np.array([known.get(name, 1.0) for name in model.name_z])
+    assert_allclose(model.betas.ravel() / factors, expected.betas.ravel(), rtol=1e-6, atol=1e-7)
+    assert_allclose(model.std_err / factors, expected.std_err, rtol=1e-5)
+
+
+@pytest.mark.parametrize("cls", EVERY)
+def test_large_levels_cost_no_accuracy(cls):
+    y, x = arrays(cls)
+    model, expected = (
+        cls(y + 1e7 * (cls is not gmm.GM_Dynamic), x + np.array([1e8, -1e6]), MATRIX),
+        baseline(cls),
+    )
+    rows = [name != "CONSTANT" for name in model.name_z]
+    assert_allclose(model.betas[rows], expected.betas[rows], rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("cls", [gmm.GM_ErrorFE, gmm.GM_ComboFE, gmm.GM_SARAR])
+def test_scale_of_the_weights(cls):
+    model, expected = cls(*arrays(cls), MATRIX * 1000), baseline(cls)
+    assert_allclose(
+        np.r_[model.rho, model.lam] * 1000, np.r_[expected.rho, expected.lam], atol=1e-6
+    )
+    assert "(-0.001, 0.001)" in " ".join(model.summary.split())
+
+
+def adjacency():
+    """Here Graph.sparse is in alphabetical order, and Graph.unique_ids is not."""
+    rows, columns = np.nonzero(MATRIX)
+    index = pd.MultiIndex.from_arrays(
+        [np.take(IDS, rows), np.take(IDS, columns)], names=["focal", "neighbor"]
+    )
+    return pd.Series(MATRIX[rows, columns], index, name="weight")
+
+
+WEIGHTS = {
+    "W": as_w,
+    "WSP": lambda: as_w().to_WSP(),
+    "Graph": lambda: graph.Graph.from_W(as_w()),
+    "Graph with sorted levels": lambda: graph.Graph(adjacency(), is_sorted=True),
+    "DataFrame": lambda: pd.DataFrame(MATRIX, IDS, IDS)[sorted(IDS)],
+    "csc": lambda: sparse.csc_matrix(MATRIX),
+    "coo": lambda: sparse.coo_array(MATRIX),
+    "ndarray": MATRIX.copy,
+    "positional W": lambda: as_w(ids=range(N)),
+}
+
+
+@pytest.mark.parametrize("kind", WEIGHTS)
+@quick
+@given(cls=st.sampled_from(EVERY), seed=seeds)
+def test_types_of_weights(kind, cls, seed):
+    w = WEIGHTS[kind]()
+    assert_same(cls(*arrays(cls), w))
+    needs_ids = kind in ("csc", "coo", "ndarray", "positional W")
+    assert_same(by_formula(cls, table(seed=seed), w, ids=IDS if needs_ids else None))
+
+
+def wide(seed):
+    frame = (
+        table(periods=range(2000, 2000 + T))
+        .pivot(index="id", columns="t")
+        .sample(frac=1, random_state=seed)
+    )
+    return frame.set_axis([f"{name}_{year}" for name, year in frame.columns], axis=1)
+
+
+def layouts(seed):
+    indexed, spread = table(seed=seed).set_index(["id", "t"]), wide(seed)
+    ordered = spread.loc[IDS]
+    shapes = geopandas.GeoDataFrame(
+        ordered.reset_index(), geometry=geopandas.points_from_xy(range(N), range(N))
+    )
+    by_unit = table().sort_values(["id", "t"]).set_index("id")
+    return {
+        "MultiIndex": (indexed["y"], indexed[["a", "b"]].sample(frac=1, random_state=1)),
+        "wide by id": (spread.iloc[:, :T], spread.iloc[::-1, T:]),
+        "unstacked": (indexed["y"].unstack(), indexed[["a", "b"]].unstack()),
+        "wide arrays": (ordered.to_numpy()[:, :T], ordered.to_numpy()[:, T:]),
+        "GeoDataFrame": (shapes[spread.columns[:T]], shapes[spread.columns[T:]]),
+        "wide y, long x": (ordered.to_numpy()[:, :T], SAMPLE.x),
+        "long pandas": (pd.Series(SAMPLE.y[:, 0]), pd.DataFrame(SAMPLE.x)),
+        "long by unit": (by_unit["y"], by_unit[["a", "b"]]),
+        "lists": (SAMPLE.y[:, 0].tolist(), SAMPLE.x.tolist()),
+        "constant column": (SAMPLE.y, np.column_stack([np.ones(N * T), SAMPLE.x])),
+    }
+
+
+@pytest.mark.parametrize("layout", layouts(0))
+@quick
+@given(cls=st.sampled_from(PANELS), seed=seeds)
+def test_layouts(layout, cls, seed):
+    assert_same(cls(*layouts(seed)[layout], as_w()))
+
+
+def test_wide_names_keep_their_stem():
+    for layout in ("wide by id", "unstacked", "GeoDataFrame"):
+        assert gmm.GM_ErrorFE(*layouts(0)[layout], as_w()).name_z == ["a", "b", "lambda"]
+    model = gmm.GM_LagFE(
+        *layouts(0)["wide arrays"], MATRIX, name_y=list(wide(0))[:T], name_x=list(wide(0))[T:]
+    )
+    assert model.name_z == ["a", "b", "W_y"]
+    assert list(
+        gmm.GM_ErrorFE(*layouts(0)["wide by id"], as_w()).to_frame().index.levels[1]
+    ) == list(range(2000, 2005))
+
+
+NUMBERS = np.random.default_rng(1).permutation(N) + 1001
+
+
+@pytest.mark.parametrize(
+    ("in_weights", "in_data"),
+    [
+        (NUMBERS.tolist(), NUMBERS.astype(float)),
+        (NUMBERS.tolist(), NUMBERS.astype(str)),
+        ([f"0{n}" for n in NUMBERS], NUMBERS),
+        ([str(n) for n in NUMBERS], [f"{n}.0" for n in NUMBERS]),
+        (IDS, [f" {i.upper()} " for i in IDS]),
+        (IDS, pd.Categorical(IDS, ["unused", *IDS])),
+        (IDS, pd.array(IDS, "string[pyarrow]")),
+        ((NUMBERS - 1001).tolist(), NUMBERS - 1001),
+    ],
+)
+def test_spellings_of_ids(in_weights, in_data):
+    for cls in (gmm.GM_ErrorFE, gmm.GM_SARAR):
+        assert_same(by_formula(cls, table(in_data), as_w(ids=in_weights)))
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        ["8", "9", "10", "11", "12"],
+        ["t8", "t9", "t10", "t11", "t12"],
+        range(1960, 2010, 10),
+        pd.date_range("2000-01-31", periods=T, freq="ME"),
+        pd.date_range("2000-01-01", periods=T, freq="YS", tz="UTC"),
+        pd.date_range("2000-03-12", periods=T, freq="W").date,
+        pd.period_range("2000Q3", periods=T, freq="Q"),
+        ["2000Q3", "2000Q4", "2001Q1", "2001Q2", "2001Q3"],
+        pd.Categorical(list("zebra"), list("zebra"), ordered=True),
+    ],
+)
+def test_kinds_of_periods(periods):
+    assert_same(by_formula(gmm.GM_Dynamic, table(periods=periods), as_w()))
+
+
+@pytest.mark.parametrize(
+    "dtype", ["int32", "float32", "Int64", "Float64", "double[pyarrow]", "object"]
+)
+@pytest.mark.parametrize("flag", ["bool", "boolean"])
+def test_dtypes(dtype, flag):
+    plain = table().assign(a=lambda d: (100 * d["a"]).round(), b=lambda d: 1.0 * (d["b"] > 0))
+    typed = plain.astype({"a": dtype, "b": flag})
+    expected = by_formula(gmm.GM_ErrorEC, plain, as_w()).betas
+    assert_allclose(by_formula(gmm.GM_ErrorEC, typed, as_w()).betas, expected)
+    indexed = typed.set_index(["id", "t"])
+    assert_allclose(gmm.GM_ErrorEC(indexed["y"], indexed[["a", "b"]], as_w()).betas, expected)
+
+
+def test_formulas_with_categories_and_the_callers_functions():
+    def double(values):
+        return 2 * values
+
+    frame = table().assign(
+        kind=lambda d: np.where(d["b"] > 0, "high", "low"), low=lambda d: 1.0 * (d["b"] <= 0)
+    )
+    options = {"data": frame, "w": as_w(), "unit": "id", "time": "t"}
+    expected = gmm.GM_ErrorFE.from_formula("y ~ I(2 * a) + low", **options)
+    model = gmm.GM_ErrorFE.from_formula("y ~ 0 + double(a) + kind", **options)
+    assert_allclose(model.betas, expected.betas)
+    assert pickle.loads(pickle.dumps(model)).name_z == ["double(a)", "kind[T.low]", "lambda"]
+    assert "CONSTANT" not in gmm.GM_ErrorEC.from_formula("y ~ a - 1", **options).name_z
+
+
+def test_several_weights_are_matched_by_id():
+    second, order = irregular_weights(N, 1), np.random.default_rng(2).permutation(N)
+    named = {
+        "border": as_w(),
+        "trade": as_w(second[order][:, order], [IDS[j].upper() for j in order]),
+    }
+    model = by_formula(gmm.GM_ErrorEC, table(), named)
+    assert_allclose(model.betas, gmm.GM_ErrorEC(SAMPLE.y, SAMPLE.x, [MATRIX, second]).betas)
+    assert model.name_z[3:5] == ["lambda[border]", "lambda[trade]"]
+
+
+@pytest.mark.parametrize("cls", EVERY)
+def test_inputs_stay_unchanged_and_results_stand_alone(cls, capsys):
+    frame, w = table(), as_w(MATRIX * 3)
+    before = (frame.copy(), copy.deepcopy(w.weights), w.transform)
+    by_formula(cls, frame, w, slx_lags=1)
+    pd.testing.assert_frame_equal(frame, before[0])
+    assert (w.weights, w.transform) == before[1:]
+
+    y, x, matrix = (*map(np.copy, arrays(cls)), sparse.csr_array(MATRIX))
+    model = cls(y, x, matrix)
+    assert (y == arrays(cls)[0]).all() and (x == arrays(cls)[1]).all() and (matrix == MATRIX).all()
+    y[:], x[:], matrix.data[:] = 0, 0, 0
+    assert pickle.loads(pickle.dumps(model)).summary == model.summary == baseline(cls).summary
+    assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("cls", EVERY)
+def test_base_classes(cls):
+    y, x = arrays(cls)
+    x = np.column_stack([np.ones(len(y)), x]) if "CONSTANT" in baseline(cls).name_z else x
+    model = getattr(gmm, f"Base{cls.__name__}")(y, x, sparse.csr_matrix(MATRIX))
+    assert isinstance(baseline(cls), type(model))
+    for name in ("betas", "vm", "u", "predy", "e_filtered"):
+        assert_allclose(getattr(model, name), getattr(baseline(cls), name), atol=1e-7)
