@@ -86,6 +86,7 @@ class TestErrorFE:
         )
         assert_honest(run(design, gmm.GM_ErrorFE, w, {"": {"time_effects": True}}))
 
+    @pytest.mark.slow
     def test_lee_moments_allow_for_kurtosis(self):
         w = irregular_weights(100, 0)
         design = partial(simulation.fixed_effects, w, 4, lam=0.7, errors="chi2", time_effects=True)
@@ -123,11 +124,12 @@ class TestErrorEC:
             rmse[["lambda[1]", "lambda[2]", "lambda[3]", "sigma2_1"]], paper, rtol=0.085
         )
 
-    @pytest.mark.parametrize("errors", ["normal", "gamma"])
+    @pytest.mark.parametrize("errors", [pytest.param("normal", marks=pytest.mark.slow), "gamma"])
     def test_size(self, errors):
         table = run(*self.design(250, errors=errors), self.weightings, 1500)
         assert_honest(table.drop("sigma2_1", level=1))
 
+    @pytest.mark.slow
     def test_time_effects_and_j_test(self):
         w = irregular_weights(100, 0, False)
         design = partial(
@@ -142,6 +144,7 @@ class TestErrorEC:
 
 
 class TestSARAR:
+    @pytest.mark.slow
     def test_the_papers_design(self, columbus):
         w = sparse.block_diag([columbus[1].sparse] * 10, format="csr")
         design = partial(
@@ -163,6 +166,14 @@ class TestSARAR:
         assert 0.72 < sd.loc["best", "var_1"] / sd.loc["normal", "var_1"] < 0.85
         assert_allclose(table["size"], 0.055, atol=0.035)
 
+    def test_best_gains_from_skewed_errors(self):
+        w = irregular_weights(200, 0)
+        design = partial(simulation.cross_section, w, rho=0.4, errors="gamma", w_error=[])
+        table = run(design, gmm.GM_SARAR, w, each("method", "normal", "best"), w_error=[])
+        assert_honest(table)
+        assert table.loc[("best", "var_1"), "sd"] < 0.87 * table.loc[("normal", "var_1"), "sd"]
+
+    @pytest.mark.slow
     def test_white_errors(self):
         w, m = irregular_weights(300, 0), irregular_weights(300, 1)
         design = partial(
@@ -171,6 +182,7 @@ class TestSARAR:
         methods = each("method", "g2sls", "b2sls", "gmm", "zero_diagonal")
         assert_honest(run(design, gmm.GM_SARAR, w, methods, 700, w_error=m, robust="white"))
 
+    @pytest.mark.slow
     def test_no_regressors(self):
         w, m = irregular_weights(300, 0), irregular_weights(300, 1)
         design = partial(
@@ -180,6 +192,7 @@ class TestSARAR:
             run(design, gmm.GM_SARAR, w, each("method", "best"), 700, w_error=m, constant=False)
         )
 
+    @pytest.mark.slow
     def test_j_test_finds_a_missing_order(self):
         ws = [ring_weights(400), ring_weights(400, 2, 3)]
         sample = simulation.cross_section(ws, rho=(0.3, 0.4), w_error=[], seed=0)
@@ -209,6 +222,7 @@ def with_endogenous_regressor(generate, w_inverse, seed):
         (gmm.GM_ComboFE, partial(simulation.fixed_effects, t=3), each("method", "gmm", "gs2sls")),
     ],
 )
+@pytest.mark.slow
 def test_endogenous_regressors(cls, generate, variants):
     w = irregular_weights(300, 0)
     design = partial(
@@ -248,6 +262,7 @@ class TestCombo:
             < 0.5 * table.loc[("gs2sls", "W_dep_var"), "rmse"]
         )
 
+    @pytest.mark.slow
     def test_weak_regressors_with_one_matrix_for_lag_and_error(self):
         design = partial(
             simulation.fixed_effects,
@@ -264,6 +279,7 @@ class TestCombo:
         assert rho.loc["gmm", "rmse"] < 0.5 * rho.loc["gs2sls", "rmse"]
         assert rho.loc["gmm", "size"] < 0.08
 
+    @pytest.mark.slow
     def test_two_way_fixed_effects(self):
         w = irregular_weights(80, 0, False)
         design = partial(simulation.fixed_effects, w, 10, rho=0.3, lam=0.4, time_effects=True)
@@ -272,6 +288,7 @@ class TestCombo:
         )
 
     @pytest.mark.parametrize(("cls", "lam"), [(gmm.GM_ComboRE, 0.3), (gmm.GM_LagRE, 0.0)])
+    @pytest.mark.slow
     def test_random_effects(self, cls, lam):
         assert_honest(
             run(
@@ -344,12 +361,14 @@ class TestDynamic:
         assert size <= 0.09
         assert lam < 0.9 or rmse["filtered"] <= 0.5 * rmse["mixed"]
 
+    @pytest.mark.slow
     def test_spatial_lags(self):
         w = lattice(20)
         design = partial(simulation.dynamic, w, 6, phi=0.3, rho=0.3, eta=0.1, lam=0.3, burn_in=8)
         variants = {"one step": {}, "two steps": {"steps": 2}, "mixed": {"method": "mixed"}}
         assert_honest(run(design, gmm.GM_Dynamic, w, variants, spat_lag=True, spacetime_lag=True))
 
+    @pytest.mark.slow
     def test_time_effects_and_tests_under_spatial_correlation(self):
         w = irregular_weights(300, 0, False)
         design = partial(simulation.dynamic, w, 6, phi=0.3, lam=0.6, time_effects=True, burn_in=8)

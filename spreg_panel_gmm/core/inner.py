@@ -184,7 +184,13 @@ class InnerSet:
 
     @cached_property
     def _unweighted_sums(self) -> Array:
-        return self.pair_sums(np.ones((self._traces.n, 1)))
+        matrices = self._explicit
+        if not matrices or not all(map(is_dense, matrices.values())):
+            return self.pair_sums(np.ones((self._traces.n, 1)))
+        sums = np.zeros((len(self), len(self)))
+        for a, b in combinations_with_replacement(matrices, 2):
+            sums[a, b] = sums[b, a] = np.vdot(matrices[a], matrices[b])
+        return sums
 
     @cached_property
     def _explicit(self) -> dict[int, Any] | None:
@@ -197,7 +203,8 @@ class InnerSet:
         operators = [factor for factor in factors if isinstance(factor, Operator)]
         if len(operators) < len(factors):
             return None
-        dense = any(w.dense for w in operators) or (traces.exact and self._basis is not None)
+        small = traces.exact and (self._basis is not None or traces.n <= 300)
+        dense = small or any(w.dense for w in operators)
         if not dense and not traces.exact:
             if self._basis is not None or traces.n > _EXPLICIT_UNITS:
                 return None

@@ -134,12 +134,17 @@ def _compact(matrix: Any) -> sparse.csr_array:
 def spectral_radius(matrix: Any) -> float:
     """The spectral radius of a matrix or LinearOperator, to about four digits for large N."""
     n = matrix.shape[0]
-    if n <= 300:
+    if n <= 100:
         return float(np.abs(linalg.eigvals(matrix @ np.identity(n))).max())
     start = 1 + 0.01 * np.cos(np.arange(n))
     try:
         values = sparse_linalg.eigs(
-            matrix, k=1, v0=start, tol=1e-3, maxiter=30, return_eigenvectors=False
+            matrix,
+            k=1,
+            v0=start,
+            tol=1e-3 if n > 2_000 else 1e-6,
+            maxiter=30,
+            return_eigenvectors=False,
         )
         return float(np.abs(values).max())
     except sparse_linalg.ArpackError:

@@ -7,12 +7,11 @@ from typing import Any, Literal
 from ..core.columns import Array
 from ..core.joint import JointProblem
 from ..data import Data
-from ..inference import HypothesisTest
 from ..inputs.options import checked
 from . import design, recipes
-from .base import FixedEffectsEstimator
 from .fit import Fit
-from .model import STANDARD_ERRORS, ImpactOption, Model, Names, TraceMethod, fixed_effects_notes
+from .model import STANDARD_ERRORS, ImpactOption, Names, StaticPanelModel, TraceMethod
+from .panel import FixedEffectsEstimator
 from .shared_docs import documented
 
 Method = Literal["gmm", "gs2sls"]
@@ -75,7 +74,7 @@ class BaseGM_LagFE(BaseGM_ComboFE):
         super().__init__(y, x, w, w_error=[], **options)
 
 
-class _LagModel(Model, FixedEffectsEstimator):
+class _LagModel(StaticPanelModel, FixedEffectsEstimator):
     _has_lags = True
 
     def _fit_options(self, y: Any, x: Any, w: Any) -> None:
@@ -90,12 +89,6 @@ class _LagModel(Model, FixedEffectsEstimator):
             ("Method", self._settings["method"]),
             ("Standard errors", STANDARD_ERRORS[self._settings["robust"]]),
         ]
-
-    def _tests(self) -> list[HypothesisTest]:
-        return [test for test in (self.j_test, self.serial_test) if test]
-
-    def _notes(self) -> list[str]:
-        return super()._notes() + fixed_effects_notes(self.serial_test, self._settings["robust"])
 
 
 @documented

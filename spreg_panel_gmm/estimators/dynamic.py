@@ -11,10 +11,10 @@ from ..inference import HypothesisTest
 from ..inputs.ids import check_consecutive
 from ..inputs.options import checked
 from ..inputs.prepare import indexed
-from .base import PanelEstimator
 from .dynamic_instruments import differenced
 from .dynamic_recipe import levels, recipe
 from .model import STANDARD_ERRORS, ImpactOption, Model, Names, TraceMethod
+from .panel import PanelEstimator
 from .random_effects import Weighting
 from .shared_docs import documented
 

@@ -26,13 +26,13 @@ from ..core.traces import Traces
 from ..core.two_step import Part
 from ..data import Data
 from ..exceptions import IdentificationError, UnknownOptionError, WeakMomentsWarning
-from ..inference import HypothesisTest
 from ..inputs.options import checked
 from ..inputs.weights import read_inner_matrices
 from . import design
-from .base import FixedEffectsEstimator, as_operators, from_arrays
+from .base import as_operators, from_arrays
 from .fit import Fit
-from .model import STANDARD_ERRORS, ImpactOption, Model, Names, TraceMethod, fixed_effects_notes
+from .model import STANDARD_ERRORS, ImpactOption, Names, StaticPanelModel, TraceMethod
+from .panel import FixedEffectsEstimator
 from .shared_docs import documented
 
 MomentSet = Literal["kp", "best", "lee", "variance", "covariance", "uniform", "adaptive"]
@@ -170,7 +170,7 @@ class BaseGM_ErrorFE(FixedEffectsEstimator):
 
 
 @documented
-class GM_ErrorFE(Model, BaseGM_ErrorFE):
+class GM_ErrorFE(StaticPanelModel, BaseGM_ErrorFE):
     r"""Fixed-effects panel with spatial errors and unknown heteroskedasticity.
 
     The estimator of Moscone and Tosetti (2010, 2011) for
@@ -264,11 +264,8 @@ class GM_ErrorFE(Model, BaseGM_ErrorFE):
             ("Standard errors", STANDARD_ERRORS[self._settings["robust"]]),
         ]
 
-    def _tests(self) -> list[HypothesisTest]:
-        return [test for test in (self.j_test, self.serial_test) if test]
-
     def _notes(self) -> list[str]:
-        notes = super()._notes() + fixed_effects_notes(self.serial_test, self._settings["robust"])
+        notes = super()._notes()
         if self._settings["moments"] == "lee":
             notes.append('moments="lee" is consistent only if all units have one error variance.')
         return notes

@@ -23,6 +23,7 @@ from ..inputs.prepare import indexed, prepare
 from ..postestimation import impacts, prediction, wald
 from ..report import html, summary
 from .base import Estimator
+from .panel import StaticPanelEstimator
 
 TraceMethod = Literal["auto", "exact", "approximate"]
 ImpactOption = bool | Literal["simple", "full", "power", "all"] | None
@@ -287,16 +288,25 @@ class Model(Estimator):
         return f"<{type(self).__name__}: {self.name_y}, {size}, {len(self.betas)} parameters>"
 
 
-def fixed_effects_notes(test: HypothesisTest | None, robust: str | None) -> list[str]:
-    """Advice that follows from a fixed-effects model's serial-correlation test."""
-    if test is None:
-        return ["The serial-correlation test is skipped: it needs at least 3 periods."]
-    if test.pvalue < 0.05 and robust != "cluster":
-        return [
-            "The residuals are serially correlated, so these standard errors are likely too "
-            'small. Switch to robust="cluster".'
-        ]
-    return []
+class StaticPanelModel(Model, StaticPanelEstimator):
+    """A panel model whose summary tests for serial correlation, and says what to do about it."""
+
+    def _tests(self) -> list[HypothesisTest]:
+        return [test for test in (self.j_test, self.serial_test) if test]
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if self.serial_test is None:
+            notes.append("The serial-correlation test is skipped: it needs at least 3 periods.")
+        elif self.serial_test.pvalue < 0.05 and self._settings.get("robust") != "cluster":
+            remedy = (
+                "a fixed-effects model with " * (self._effects == "random") + 'robust="cluster"'
+            )
+            notes.append(
+                "The residuals are serially correlated, so these standard errors are likely too "
+                f"small. Switch to {remedy}."
+            )
+        return notes
 
 
 STANDARD_ERRORS = {

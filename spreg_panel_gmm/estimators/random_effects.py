@@ -16,9 +16,10 @@ from ..data import Data
 from ..exceptions import IdentificationError, NegativeVarianceWarning, UnknownOptionError
 from ..inputs.options import checked
 from . import design, recipes
-from .base import RandomEffectsEstimator, from_arrays
+from .base import from_arrays
 from .fit import Fit
-from .model import ImpactOption, Model, Names
+from .model import ImpactOption, Names, StaticPanelModel
+from .panel import RandomEffectsEstimator
 from .shared_docs import documented
 
 Weighting = Literal["initial", "partial", "full"]
@@ -149,7 +150,7 @@ class BaseGM_LagRE(BaseGM_ComboRE):
         super().__init__(y, x, w, w_error=[], **options)
 
 
-class _RandomEffectsModel(Model, RandomEffectsEstimator):
+class _RandomEffectsModel(StaticPanelModel, RandomEffectsEstimator):
     def _settings_in_words(self) -> list[tuple[str, str]]:
         lines = (
             [("Error moments", f"{self._settings['weighting']} weighting")] if len(self.lam) else []

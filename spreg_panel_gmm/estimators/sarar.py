@@ -14,7 +14,6 @@ from ..core.joint import JointProblem
 from ..core.linear import inverse_root
 from ..core.operators import Filter, Operator, apply
 from ..core.solver import EDGE
-from ..core.traces import Traces
 from ..core.two_step import Part
 from ..data import Data
 from ..exceptions import ConvergenceWarning, UnknownOptionError
@@ -52,7 +51,7 @@ def _recipe(
     noise = "unit" if robust else None
 
     def expected(slopes: Array, error: Filter) -> list[Array]:
-        return apply(error, _expected_regressors(part, data, centring.coefficients(slopes), policy))
+        return apply(error, _expected_regressors(part, data, centring.coefficients(slopes)))
 
     if two_stage:
         best = (
@@ -97,7 +96,7 @@ def _inside(spatial: Filter) -> Filter:
     return Filter(spatial.operators, spatial.coefficients * 0.95 / radius)
 
 
-def _expected_regressors(part: Part, data: Data, slopes: Array, traces: Traces) -> list[Array]:
+def _expected_regressors(part: Part, data: Data, slopes: Array) -> list[Array]:
     """The regressors' expectations, centred like the part. `slopes` are for the raw data."""
     exogenous = data.constant + len(data.x)
     free = exogenous + len(data.yend)
@@ -114,7 +113,7 @@ def _expected_regressors(part: Part, data: Data, slopes: Array, traces: Traces) 
         c + data.constant * e.mean() for c, e in zip(columns[exogenous:], data.yend, strict=True)
     ]
     mean = -residual(np.zeros_like(data.y), raw, slopes[:free])
-    mean = _inside(Filter(data.w, slopes[free:])).inverse(1e-10, dense=traces.exact) @ mean
+    mean = _inside(Filter(data.w, slopes[free:])).inverse() @ mean
     lagged = [w @ mean for w in data.w]
     centred = [column - data.constant * column.mean() for column in lagged]
     # The lag of a constant mean is constant too, up to the accuracy of the inverse.

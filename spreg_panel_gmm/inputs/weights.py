@@ -192,7 +192,9 @@ def read_weights(w: Any, w_error: Any = None, ids: Any = None, table: Any = None
 
 
 def _equal(first: Operator, second: Operator) -> bool:
-    return first.links == second.links and not (first.matrix != second.matrix).sum()
+    ramp = np.arange(first.n, dtype=float)
+    alike = first.links == second.links and np.array_equal(first @ ramp, second @ ramp)
+    return alike and not (first.matrix != second.matrix).sum()
 
 
 def _checked(operator: Operator, units: Units, what: str) -> Operator:

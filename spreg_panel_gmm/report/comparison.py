@@ -41,8 +41,8 @@ class Comparison:
             top, bottom = [name], [""]
             for value, error, p in values.reshape(-1, 3):
                 stars = "*" * sum(bool(p < level) for level in (0.1, 0.05, 0.01)) * self._stars
-                top.append("" if np.isnan(value) else number(value, self._decimals) + stars)
-                bottom.append("" if np.isnan(error) else f"({number(error, self._decimals)})")
+                top.append("" if np.isnan(value) else number(value, self._decimals, 1) + stars)
+                bottom.append("" if np.isnan(error) else f"({number(error, self._decimals, 1)})")
             rows += [top, bottom]
         return rows
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 import math
 import re
-import textwrap
 from collections.abc import Sequence
 
 _LATEX = {
@@ -19,10 +18,14 @@ _LATEX = {
 }
 
 
-def number(value: float, decimals: int = 5) -> str:
-    """Fixed notation, unless that would hide a small value or overflow a column."""
-    if value != 0 and math.isfinite(value) and not 10.0 ** (1 - decimals) <= abs(value) < 1e8:
-        return f"{value:.{max(decimals - 1, 1)}e}"
+def number(value: float, decimals: int = 5, digits: int = 2) -> str:
+    """Fixed notation, unless that would show fewer than `digits` digits or overflow a column."""
+    if (
+        value != 0
+        and math.isfinite(value)
+        and not 10.0 ** (digits - 1 - decimals) <= abs(value) < 1e8
+    ):
+        return f"{value:.{max(decimals + digits - 3, 1)}e}"
     return f"{value:.{decimals}f}"
 
 
@@ -44,6 +47,6 @@ def latex_table(sections: Sequence[Sequence[Sequence[str]]], note: str = "") -> 
         lines += [" & ".join([f"{{{row[0]}}}", *row[1:]]) + r" \\" for row in rows] + [r"\hline"]
     lines += [
         rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {part}}} \\"
-        for part in textwrap.wrap(note, 80, break_long_words=False)
+        for part in re.findall(r"\S.*?(?:\.(?= )|$)", note)
     ]
     return "\n".join([*lines, r"\end{tabular}"])

@@ -13,7 +13,7 @@ import joblib
 import numpy as np
 import pandas as pd
 from scipy import special
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..core.columns import Array
 from ..exceptions import EstimationWarning, InputError
