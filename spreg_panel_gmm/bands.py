@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .exceptions import InputError
 from .inputs.graphs import as_graph, graph_matrix
+from .inputs.ids import id_list
 from .inputs.options import check_choice
 from .inputs.weights import read_weights
 
@@ -125,7 +126,7 @@ def _by_distance(source: Any, distances: Any, k: Any, ids: Any) -> tuple[pd.Inde
             "Bands by distance need a GeoDataFrame, or an (N, 2) array of coordinates."
         )
     points = np.asarray(source, dtype=float)
-    labels = pd.RangeIndex(len(points)) if ids is None else pd.Index(ids)
+    labels = pd.RangeIndex(len(points)) if ids is None else id_list(ids)
     if len(labels) != len(points) or labels.has_duplicates:
         raise InputError(f"The {len(points)} units need as many ids, with no duplicates.")
     if distances is not None:

@@ -47,3 +47,7 @@ class StabilityWarning(EstimationWarning):
 
 class ApproximationWarning(EstimationWarning):
     """Approximate traces did not reach their usual accuracy."""
+
+
+class RowOrderWarning(EstimationWarning):
+    """Unlabelled rows look sorted by unit, though they are read period by period."""

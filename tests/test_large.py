@@ -107,7 +107,8 @@ def test_a_seed_makes_approximate_fits_repeat():
         (gmm.GM_ComboFE, {"time_effects": True}),
         (gmm.GM_ComboRE, {}),
         (gmm.GM_Dynamic, {"method": "expected", "steps": 2}),
-        (gmm.GM_Dynamic, {"spat_lag": True, "spacetime_lag": True, "slx_lags": 1}),
+        (gmm.GM_Dynamic, {"spat_lag": True, "spacetime_lag": True}),
+        (gmm.GM_Dynamic, {"spat_lag": True, "slx_lags": 1}),
     ],
     ids=lambda value: getattr(value, "__name__", str(value)),
 )

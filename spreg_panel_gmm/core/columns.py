@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -68,10 +68,9 @@ def gram(left: Columns, right: Columns | None = None, weights: Array | None = No
         return first @ (second if weights is None else second * np.repeat(weights, periods)).T
     flat_left = [column.reshape(-1) for column in left]
     flat_right = None if right is None else [column.reshape(-1) for column in right]
-    if weights is None and len(left) * len(others) <= 4:
-        return np.array(
-            [[np.einsum("i,i->", a, b) for b in flat_right or flat_left] for a in flat_left]
-        )
+    # Pair by pair needs no copies, which wins for a few columns or for ones that fit the cache.
+    if weights is None and len(left) * len(others) <= (4 if size > _THREADED_SIZE else 400):
+        return _gram_by_pairs(flat_left, flat_right or flat_left, size)
     flat_weights = None if weights is None else np.repeat(weights, periods)
     parts = each(
         lambda span: _gram_of_span(flat_left, flat_right, flat_weights, span),
@@ -79,6 +78,15 @@ def gram(left: Columns, right: Columns | None = None, weights: Array | None = No
         size,
     )
     return sum(parts[1:], parts[0])
+
+
+def _gram_by_pairs(left: Columns, right: Columns, size: int) -> Array:
+    # On long columns BLAS would wake its threads, which then compete with ours.
+    dot = np.dot if size <= _THREADED_SIZE else partial(np.einsum, "i,i->")
+    total = np.empty((len(left), len(right)))
+    for i, j in np.ndindex(total.shape):
+        total[i, j] = total[j, i] if left is right and j < i else dot(left[i], right[j])
+    return total
 
 
 def _gram_of_span(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from ..exceptions import IdentificationError
 from .columns import Array, project_out, residual
 from .covariance import Noise, Stratum, moment_covariance
 from .inner import Inner, InnerSet, cross_product, diagonal_matrix, plain
@@ -178,7 +179,13 @@ def fit_iterated(
         stratum = replace(stratum, noise=Noise(part.innovations(lam), part.df, robust))
 
     jacobian = moments.jacobian(lam)
-    loadings = -influence(jacobian, root)
+    try:
+        loadings = -influence(jacobian, root)
+    except IdentificationError:
+        raise IdentificationError(
+            "These moments have no solution for lambda in these data, or do not determine it. "
+            'Use moments="kp", or fewer weights matrices.'
+        ) from None
     return ErrorFit(
         Filter(operators, lam), np.zeros(0), [stratum], moments(lam), jacobian, loadings,
         iteration, converged,

@@ -263,7 +263,7 @@ class InnerSet:
         traces, (n, width) = self._traces, roots.shape
         sums = np.zeros((len(self), len(self)))
         live = [j for j, a in enumerate(self.inners) if a.right or self._basis is not None]
-        done, batch = 0, int(np.clip(100_000 // (n * width), 2, 100))
+        done, batch = 0, int(np.clip(100_000 // (n * width), 1, 100))
         while live and done < traces.sum_probes:
             probes = (traces.signs(batch, done)[:, :, None] * roots[:, None, :]).reshape(n, -1)
             projected, lags, images = self._project(probes), Lags(), []

@@ -28,7 +28,8 @@ class JointFit:
 
     `one_step` says that they are one Newton step from the pilot, not an optimum,
     and `strayed` that they are far from it. `widening` is the factor by which
-    `cover_mirror` has raised the standard error of ρ − λ.
+    `cover_mirror` has raised the standard error of ρ − λ. `swapped` says that
+    2SLS clearly puts ρ where these estimates have λ.
     """
 
     parameters: Array
@@ -39,6 +40,7 @@ class JointFit:
     one_step: bool
     strayed: bool
     widening: float
+    swapped: bool
 
 
 class JointProblem:
@@ -109,6 +111,20 @@ class JointProblem:
             one_step,
             pilot is not None and self._strays(found.parameters, pilot),
             widening,
+            pilot is None and self._is_swapped(found.parameters, moments, products),
+        )
+
+    def _is_swapped(self, parameters: Array, moments: Moments, products: Array) -> bool:
+        if not self._pairs:
+            return False
+        fit = linear_gmm(products, moments.linear[:, : self._k + 1], prune=True)
+        signed = np.concatenate([[1.0], -fit.coefficients])
+        errors = Noise(combine(self._columns[: self._k + 1], signed), self._part.df)
+        spread = np.sqrt(errors.sigma2 * np.diag(fit.loadings @ products @ fit.loadings.T))
+        slopes = self._origin + fit.coefficients
+        return any(
+            abs(slopes[j] - parameters[j]) > max(4 * spread[j], 2 * abs(slopes[j] - parameters[r]))
+            for j, r in self._pairs
         )
 
     def _strays(self, parameters: Array, pilot: JointFit) -> bool:

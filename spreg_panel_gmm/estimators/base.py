@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -15,6 +15,7 @@ from ..core.columns import Array, from_long, residual, to_long, unit_means
 from ..core.linear import Statistic
 from ..core.operators import Filter, Operator
 from ..data import Data
+from ..exceptions import EstimationWarning
 from ..inference import HypothesisTest, describe
 from . import design
 from .fit import Fit, common_warnings
@@ -60,6 +61,7 @@ class Estimator:
     _recipe: ClassVar[Callable[..., Fit]]
     # How the unit effects are treated: "fixed", "random", "differenced" or "none".
     _effects: ClassVar[str]
+    _input_warnings: Sequence[EstimationWarning] = ()
 
     def _estimate_arrays(self, y: Array, x: Array | None, w: Any, options: dict[str, Any]) -> None:
         given = {
@@ -84,7 +86,7 @@ class Estimator:
         self.iter_stop = "Converged" if fit.converged else "No convergence"
         self.j_test = self._test(fit.j_test, self._j_name, "the moment conditions hold")
         filters = {"rho": self._lag_filter, "lambda": self._error_filter}
-        self.warnings = [*fit.warnings, *common_warnings(fit, filters)]
+        self.warnings = [*self._input_warnings, *fit.warnings, *common_warnings(fit, filters)]
         for warning in self.warnings:
             warnings.warn(warning, stacklevel=_user_frame())
 

@@ -166,7 +166,7 @@ def check_products(
     if dependent:
         raise IdentificationError(
             f"These regressors are collinear after removing {effects}: {involved}. "
-            "Drop one of them."
+            "Drop one of them. For period dummies use time_effects=True."
         )
 
 

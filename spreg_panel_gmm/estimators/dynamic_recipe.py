@@ -253,11 +253,12 @@ def _warnings(fit: Fit, data: Data) -> list[EstimationWarning]:
             )
         )
     if fit.details["radius"] >= 1:
+        growth = f"shocks grow by a factor of {fit.details['radius']:.4g} a period"
+        cause = growth if np.isfinite(fit.details["radius"]) else "rho is not admissible"
         found.append(
             StabilityWarning(
-                f"The estimated system is not stable: shocks grow by a factor of "
-                f"{fit.details['radius']:.4g} a period, so there is no long run. The series may "
-                "have a unit root; try time_effects=True, or model its growth."
+                f"The estimated system is not stable: {cause}, so there is no long run. The "
+                "series may have a unit root: model its growth, with time effects."
             )
         )
     return found

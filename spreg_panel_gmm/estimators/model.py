@@ -44,7 +44,7 @@ class Model(Estimator):
         data, labels = prepare(
             y, x, w, options, effects=self._effects, lags=self._has_lags, errors=self._has_errors
         )
-        self._labels = labels
+        self._labels, self._input_warnings = labels, labels.warnings
         self._shown = {key: bool(options[key]) for key in ("vm", "latex", "spat_impacts")}
         self.name_y, self.name_q = labels.y, labels.q
         self.name_ds, self.name_w = options["name_ds"] or "unknown", options["name_w"] or "unknown"
@@ -136,11 +136,15 @@ class Model(Estimator):
             if "yend" in options or "q" in options:
                 raise InputError("Give endogenous regressors in the formula or as yend, not both.")
             options |= {role: design.table(role, data, index) for role in ("yend", "q")}
+        elif options.get("yend") is not None and unit is not None:
+            raise InputError("Name endogenous regressors in the formula, as in y ~ x + [x2 ~ z].")
         if not absorbs:
             options.setdefault("constant", design.constant)
         constructor: Any = cls
         y, x = (design.table(role, data, index) for role in ("y", "x"))
         model = constructor(y, x, w, ids=ids, **options)
+        if not model._labels.reader.matched_by_id:
+            formulas.check_no_unused_ids(data, model._labels.weights.units.known)
         model._formula = design
         return model
 
@@ -168,7 +172,7 @@ class Model(Estimator):
         Parameters
         ----------
         level : float
-            The coverage, between 0 and 1.
+            The coverage, such as 0.95.
 
         Returns
         -------

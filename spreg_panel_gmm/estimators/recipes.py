@@ -22,7 +22,7 @@ from ..core.linear import linear_gmm
 from ..core.traces import Traces
 from ..core.two_step import Part, fit_filtered
 from ..data import Data
-from ..exceptions import IdentificationError, WeakMomentsWarning
+from ..exceptions import ConvergenceWarning, IdentificationError, WeakMomentsWarning
 from . import design
 from .fit import Fit
 
@@ -123,6 +123,14 @@ def from_joint(found: JointFit, data: Data, traces: Traces, steps: int = 2) -> F
         found.parameters, found.covariance, k, found.noise.sigma2, found.j_test, traces, steps,
         found.converged, details={"one_step": found.one_step},
     )  # fmt: skip
+    if found.swapped:
+        fit.warnings.append(
+            ConvergenceWarning(
+                "The estimates have left their consistent start: 2SLS puts rho about where they "
+                "have lambda, so the two may be swapped. Compare with 2SLS, and with a model "
+                "that has only one of the two."
+            )
+        )
     if found.widening > 2:
         fit.warnings.append(
             WeakMomentsWarning(

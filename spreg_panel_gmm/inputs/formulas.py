@@ -13,10 +13,11 @@ import pandas as pd
 
 from ..exceptions import InputError
 from ..limits import MAX_REGRESSORS, check_size
-from .ids import few
+from .ids import few, is_positional, locate
 from .values import unparsable
 
 _ENDOGENOUS = re.compile(r"\+?\s*\[([^\[\]~]+)~([^\[\]~]+)\]")
+_ROW_ORDER = re.compile(r"\b(lag|shift|diff|pct_change|rolling|expanding|cumsum|cumprod|roll)\(")
 
 
 def labelled(data: Any, unit: Any, time: Any, panel: bool) -> pd.Index:
@@ -50,6 +51,23 @@ def labelled(data: Any, unit: Any, time: Any, panel: bool) -> pd.Index:
     )
 
 
+def check_no_unused_ids(data: pd.DataFrame, known: pd.Index | None) -> None:
+    """Refuse rows taken in order if a column has the weights' ids in another order."""
+    if known is None or is_positional(known):
+        return
+    for j, (name, dtype) in enumerate(data.dtypes.items()):
+        if pd.api.types.is_float_dtype(dtype) or str(dtype) == "geometry":
+            continue
+        column = pd.Index(data.iloc[:, j].astype(str))
+        if column.is_unique:
+            positions = locate(column, known)
+            if (positions >= 0).all() and (positions != np.arange(len(known))).any():
+                raise InputError(
+                    f"Column {name!r} holds the weights' ids in another order than the weights. "
+                    f"Pass unit={name!r} to match the rows by it, or drop it if it is not the id."
+                )
+
+
 @dataclass
 class Design:
     """A parsed formula. Once evaluated, it treats new data alike, with the same categories."""
@@ -78,7 +96,7 @@ class Design:
                 matrix = formulaic.model_matrix(
                     spec, frame, context=self.context, na_action="ignore"
                 )
-        except formulaic.errors.FormulaicError as error:
+        except (formulaic.errors.FormulaicError, SyntaxError, TypeError) as error:
             raise InputError(
                 f"The formula cannot be evaluated: {str(error).splitlines()[0]} "
                 f"The columns of data are {few(data.columns, 12)}."
@@ -98,6 +116,13 @@ def parse(formula: str, absorbs_constant: bool, context: Mapping[str, Any]) -> D
     sides = _ENDOGENOUS.sub("", formula).split("~")
     if len(sides) != 2 or not sides[0].strip():
         raise InputError(f"The formula must look like 'y ~ x1 + [x2 ~ z1 + z2]'; got {formula!r}.")
+    if found := _ROW_ORDER.search(formula):
+        raise InputError(
+            f"{found[1]}() in a formula would run across units, in whatever order the rows have. "
+            "Build the variable with groupby(unit) first, or use GM_Dynamic for the lag of y."
+        )
+    if "|" in re.sub(r"`[^`]*`|\(.*\)", "", formula):
+        raise InputError("A formula has no | part. The class and time_effects choose the effects.")
     # With effects in the model, categories need a reference level whatever the formula says.
     parts = {"y": f"0 + {sides[0]}", "x": (sides[1].strip() or "1") + " + 1" * absorbs_constant}
     if brackets:
@@ -105,13 +130,8 @@ def parse(formula: str, absorbs_constant: bool, context: Mapping[str, Any]) -> D
     try:
         specs: dict[str, Any] = {role: formulaic.Formula(text) for role, text in parts.items()}
         terms = {role: [str(term) for term in spec] for role, spec in specs.items()}
-    except formulaic.errors.FormulaicError as error:
+    except (formulaic.errors.FormulaicError, SyntaxError, TypeError) as error:
         raise InputError(f"The formula cannot be read: {str(error).splitlines()[0]}") from error
-    if any(re.search(r"\blag\(", term) for found in terms.values() for term in found):
-        raise InputError(
-            "lag() in a formula would shift rows across units. Build lags with "
-            "groupby(unit).shift(), or use GM_Dynamic for the lag of y."
-        )
     words = set(re.findall(r"[^\W\d]\w*", formula))
     # A Series from the caller would be aligned on row numbers, not on the data's index.
     used = {w: context[w] for w in words if w in context and not isinstance(context[w], pd.Series)}
@@ -149,7 +169,9 @@ def _plain(column: pd.Series, as_category: bool) -> pd.Series:
             "Fill them in, or drop those units or periods with balance_panel()."
         )
     if pd.api.types.is_datetime64_any_dtype(column) and not as_category:
-        return column
+        raise InputError(
+            f"Column {column.name!r} holds dates. Make a number of it, or write C({column.name})."
+        )
     levels = column.nunique()
     if not categorical and not as_category:
         # Decimal commas, thousands separators and units do not make a number a category.

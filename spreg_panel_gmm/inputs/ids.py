@@ -23,6 +23,15 @@ def few(values: Iterable[Any], most: int = 5) -> str:
     return ", ".join(shown) + (f" and {len(listed) - most:,} more" if len(listed) > most else "")
 
 
+def id_list(ids: Any) -> pd.Index:
+    """The user's `ids=` as an index."""
+    if not pd.api.types.is_list_like(ids):
+        raise InputError(
+            f"ids must list the units in the weights' order, as in ids=gdf['name']; got {ids!r}."
+        )
+    return pd.Index(ids, tupleize_cols=False)
+
+
 def _plain_spelling(value: Any) -> Any:
     if isinstance(value, bytes):
         value = value.decode()
@@ -67,7 +76,7 @@ def match(found: pd.Index, known: pd.Index, what: str, remedy: str = "") -> Arra
     if problems:
         raise InputError(
             f"The unit ids do not match. Ids {'; '.join(problems)}. "
-            + (remedy or "Correct the ids, or keep the shared units with balance_panel().")
+            + (remedy or "Correct the ids, name their column with unit=, or see balance_panel().")
         )
     return positions
 

@@ -25,8 +25,10 @@ def check_choice(name: str, value: Any, valid: tuple[Any, ...]) -> None:
 
 
 def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise UnknownOptionError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    if not 0.5 <= level < 1:
+        raise UnknownOptionError(
+            f"level is the coverage, from 0.5 to 1, such as 0.95; got {level!r}."
+        )
 
 
 def _check(name: str, value: Any, hint: Any) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.columns import Array
 from ..core.operators import Operator, apply
 from ..data import Data
-from ..exceptions import InputError
+from ..exceptions import EstimationWarning, InputError, RowOrderWarning
 from ..limits import MAX_REGRESSORS, check_size
 from .ids import few
 from .tables import Reader
@@ -47,6 +47,7 @@ class Labels:
     q: list[str]
     notes: list[str]
     found: dict[str, list[str]]
+    warnings: list[EstimationWarning]
 
 
 def indexed(name: str, label: str) -> str:
@@ -80,6 +81,19 @@ def _names(given: Any, found: list[str], count: int, t: int, option: str, prefix
 
 def _is_constant(column: Array) -> bool:
     return bool((column[:8] == column.flat[0]).all() and column.min() == column.max())
+
+
+def _looks_sorted_by_unit(column: Array) -> bool:
+    """Whether the long rows are alike in runs of T, and not N rows apart as they should be."""
+    n, t = column.shape
+    if n < 30 or t < 2:
+        return False
+    rows = column[:, 0] if n > 200 * t else column.T.ravel()
+    runs = rows[: min(n, 200) * t].reshape(-1, t)
+    inside = np.abs(np.diff(runs)).mean()
+    if 2.5 * inside >= np.abs(runs[1:, 0] - runs[:-1, -1]).mean():
+        return False
+    return bool(2.5 * inside < np.abs(np.diff(column[:200])).mean())
 
 
 def _slx_terms(
@@ -159,6 +173,14 @@ def prepare(
         bool(constant),
         bool(options.get("time_effects", False)),
     )
+    warned: list[EstimationWarning] = []
+    if not reader.matched_by_id and any(map(_looks_sorted_by_unit, (dependent, *columns[:5]))):
+        warned.append(
+            RowOrderWarning(
+                "The rows look sorted by unit, but unlabelled rows are read period by period. "
+                "If so, every estimate is wrong: use from_formula(..., unit=, time=)."
+            )
+        )
     return data, Labels(
-        reader, weights, name_y, names, kept, slx, name_yend, name_q, notes, carried
+        reader, weights, name_y, names, kept, slx, name_yend, name_q, notes, carried, warned
     )

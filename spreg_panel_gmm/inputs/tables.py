@@ -48,7 +48,7 @@ def rows_by_label(index: pd.MultiIndex, units: Units, what: str) -> Rows:
     if len(ids) != units.n == len(periods) and (locate(periods, units.labels) >= 0).all():
         raise InputError(
             f"The index of {what} looks like (period, unit). It must be (unit, period): "
-            "use swaplevel()."
+            "swap unit= and time=, or use swaplevel()."
         )
     positions, time_order = units.positions(ids, what), period_order(periods)
     periods = periods[time_order]

@@ -17,7 +17,7 @@ from ..core.linear import first_dependency
 from ..core.operators import Operator, row_sums_of_product
 from ..exceptions import InputError
 from .graphs import graph_matrix
-from .ids import few, is_positional, locate, match
+from .ids import few, id_list, is_positional, locate, match
 
 NEEDS_IDS = (
     "The weights do not hold the data's ids: pass ids=, the units in the weights' order, or "
@@ -48,8 +48,8 @@ def _as_index(ids: Any) -> pd.Index | None:
 
 def read_matrix(w: Any, what: str) -> Any:
     """A float copy of the matrix behind a weights object."""
-    if isinstance(w, pd.DataFrame):
-        if len(w.index) == len(w.columns) and not is_positional(w.columns):
+    if isinstance(w, pd.DataFrame) and w.shape[0] == w.shape[1]:
+        if not is_positional(w.columns):
             w = w.iloc[:, np.argsort(match(w.columns, w.index, f"the columns of {what}"))]
         w = w.to_numpy()
     matrix = graph_matrix(w) if isinstance(w, Graph) else getattr(w, "sparse", w)
@@ -83,7 +83,7 @@ class Units:
         # Turning a list of a million ids into an index is slow, so it waits until needed.
         self._raw = _raw_ids(first)
         if ids is not None:
-            self._given = pd.Index(ids, tupleize_cols=False)
+            self._given = id_list(ids)
             if len(self._given) != n:
                 raise InputError(
                     f"ids has {len(self._given)} entries, but the weights have {n} units."

@@ -39,6 +39,21 @@ def wide_periods(labels: list[Any]) -> pd.Index | None:
     return pd.Index(last) if last and not any(isinstance(label, str) for label in last) else None
 
 
+def _check_blocks(labels: list[Any], t: int, what: str) -> None:
+    """Refuse dated columns that do not fall into one run of `t` for each variable."""
+    parts = [_stem_and_suffix(label) for label in labels]
+    # Repeated labels are deliberate, as when a variable comes with its own lag.
+    if len(set(parts)) < len(parts) or not all(_years([label]) for label in labels):
+        return
+    blocks = [parts[start : start + t] for start in range(0, len(parts), t)]
+    stems = [stem for block in blocks for stem in {stem for stem, _ in block}]
+    if len(set(stems)) < len(stems) or any(len({year for _, year in b}) < t for b in blocks):
+        raise InputError(
+            f"The columns of {what} ({few(labels)}) do not form runs of {t}, one run per variable "
+            f"and one column per period of y. Give every variable the same {t} periods."
+        )
+
+
 def wide_names(labels: list[Any], t: int, what: str, periods: pd.Index | None = None) -> list[str]:
     """One name for each run of `t` columns: x1_2000, x1_2001 give x1."""
     stems = [_stem_and_suffix(label)[0] for label in labels]
@@ -48,6 +63,7 @@ def wide_names(labels: list[Any], t: int, what: str, periods: pd.Index | None = 
             f"The columns of {what} ({few(labels)}) are grouped by period. The wide layout "
             "groups them by variable: all periods of the first variable, then the next."
         )
+    _check_blocks(labels, t, what)
     names = []
     for start in range(0, len(labels), t):
         group = labels[start : start + t]

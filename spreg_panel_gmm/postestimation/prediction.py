@@ -122,6 +122,12 @@ def _known_periods(fitted: Reader, new: Reader, *, dynamic: bool) -> Array:
         same = new.t == fitted.t and not dynamic
         return np.arange(new.t) if same else np.full(new.t, -1)
     known = locate(new.periods, fitted.periods)
+    dated = [isinstance(r.periods, pd.DatetimeIndex | pd.PeriodIndex) for r in (new, fitted)]
+    if fitted.labelled_periods and dated[0] != dated[1]:
+        raise InputError(
+            f"The new periods ({few(new.periods, 2)}) are of another type than the fitted ones "
+            f"({few(fitted.periods, 2)}). Label both alike."
+        )
     if dynamic and fitted.labelled_periods:
         before = fitted.periods[: known[0]] if known[0] >= 0 else fitted.periods
         if len(before) + new.t > 1:

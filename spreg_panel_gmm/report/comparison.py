@@ -23,7 +23,11 @@ class Comparison:
         tables = {label: estimates(model) for label, model in models.items()}
         names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
         # As in each summary, the error process comes after the regressors.
-        names.sort(key=lambda name: name.startswith("lambda") + 2 * name.startswith("sigma2_"))
+        names.sort(
+            key=lambda name: (
+                name.startswith("lambda") + 2 * name.startswith("sigma2_") - (name == "CONSTANT")
+            )
+        )
         self._table = pd.concat(tables, axis=1, names=["model"]).loc[names]
         self._models, self._decimals, self._stars = list(models), decimals, stars
         self._facts = [
@@ -141,6 +145,6 @@ def compare(models: Any, *, decimals: int = 4, stars: bool = True) -> Comparison
     >>> fixed = GM_ErrorFE.from_formula("HR ~ RDAC", panel.data, panel.w)
     >>> random = GM_ErrorEC.from_formula("HR ~ RDAC", panel.data, panel.w)
     >>> list(compare({"Fixed": fixed, "Random": random}).to_frame().index)
-    ['RDAC', 'CONSTANT', 'lambda', 'sigma2_v', 'sigma2_1']
+    ['CONSTANT', 'RDAC', 'lambda', 'sigma2_v', 'sigma2_1']
     """
     return Comparison(models, decimals, stars)

@@ -115,7 +115,7 @@ def plot_impacts(
     matplotlib.axes.Axes
         The axes.
     """
-    table = model.impacts(horizon=horizon)
+    table = model.impacts(horizon=horizon).dropna(how="all")
     if table.index.nlevels == 2:
         table = table.set_axis([f"{name} ({run} run)" for run, name in table.index])
     kinds = {kind: table[[kind, f"{kind}_se"]] for kind in ("direct", "indirect", "total")}
@@ -248,7 +248,8 @@ def plot_map(
     ids = geometry.index if unit in (None, geometry.index.name) else pd.Index(geometry[unit])
     positions = locate(ids, values.index)
     absent = values.index[np.setdiff1d(np.arange(len(values)), positions)]
-    if len(absent):
+    # Part of the map may be drawn, but not one with both unknown shapes and absent units.
+    if len(absent) and (positions < 0).any():
         raise InputError(
             f"The map has no shape for the units {few(absent)}. Name its column of ids with unit=."
         )
