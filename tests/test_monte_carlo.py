@@ -174,13 +174,19 @@ class TestSARAR:
         assert table.loc[("best", "var_1"), "sd"] < 0.87 * table.loc[("normal", "var_1"), "sd"]
 
     @pytest.mark.slow
-    def test_white_errors(self):
-        w, m = irregular_weights(300, 0), irregular_weights(300, 1)
+    @pytest.mark.parametrize(
+        # "gmm" estimates a weighting of 18 moments, which at n=300 lifts its size to 9%.
+        ("n", "methods"),
+        [(300, ("g2sls", "b2sls", "zero_diagonal")), (1200, ("gmm",))],
+    )
+    def test_white_errors(self, n, methods):
+        w, m = (sparse.csr_array(irregular_weights(n, seed)) for seed in (0, 1))
         design = partial(
             simulation.cross_section, w, rho=0.4, lam=0.4, w_error=m, sigma2=(m**2).sum(axis=0) * 3
         )
-        methods = each("method", "g2sls", "b2sls", "gmm", "zero_diagonal")
-        assert_honest(run(design, gmm.GM_SARAR, w, methods, 700, w_error=m, robust="white"))
+        assert_honest(
+            run(design, gmm.GM_SARAR, w, each("method", *methods), 700, w_error=m, robust="white")
+        )
 
     @pytest.mark.slow
     def test_no_regressors(self):
@@ -216,19 +222,26 @@ def with_endogenous_regressor(generate, w_inverse, seed):
 
 
 @pytest.mark.parametrize(
-    ("cls", "generate", "variants"),
+    ("cls", "n", "generate", "variants"),
     [
-        (gmm.GM_SARAR, simulation.cross_section, each("method", "b2sls", "best")),
-        (gmm.GM_ComboFE, partial(simulation.fixed_effects, t=3), each("method", "gmm", "gs2sls")),
+        (gmm.GM_SARAR, 300, simulation.cross_section, each("method", "b2sls")),
+        # The bias of "best" for yend is of order 1/n: 0.4 standard deviations at n=300.
+        (gmm.GM_SARAR, 1200, simulation.cross_section, each("method", "best")),
+        (
+            gmm.GM_ComboFE,
+            300,
+            partial(simulation.fixed_effects, t=3),
+            each("method", "gmm", "gs2sls"),
+        ),
     ],
 )
 @pytest.mark.slow
-def test_endogenous_regressors(cls, generate, variants):
-    w = irregular_weights(300, 0)
+def test_endogenous_regressors(cls, n, generate, variants):
+    w = sparse.csr_array(irregular_weights(n, 0))
     design = partial(
         with_endogenous_regressor,
         partial(generate, w, rho=0.4),
-        np.linalg.inv(np.eye(300) - 0.4 * w),
+        np.linalg.inv(np.eye(n) - 0.4 * w),
     )
 
     def split(y, x, w, **options):

@@ -91,7 +91,8 @@ def _looks_sorted_by_unit(column: Array) -> bool:
     rows = column[:, 0] if n > 200 * t else column.T.ravel()
     runs = rows[: min(n, 200) * t].reshape(-1, t)
     inside = np.abs(np.diff(runs)).mean()
-    if 2.5 * inside >= np.abs(runs[1:, 0] - runs[:-1, -1]).mean():
+    # A median, as a variable of the period alone jumps at a few of these places too.
+    if 2.5 * inside >= np.median(np.abs(runs[1:, 0] - runs[:-1, -1])):
         return False
     return bool(2.5 * inside < np.abs(np.diff(column[:200])).mean())
 
