@@ -124,7 +124,8 @@ class TestErrorEC:
             rmse[["lambda[1]", "lambda[2]", "lambda[3]", "sigma2_1"]], paper, rtol=0.085
         )
 
-    @pytest.mark.parametrize("errors", [pytest.param("normal", marks=pytest.mark.slow), "gamma"])
+    @pytest.mark.slow
+    @pytest.mark.parametrize("errors", ["normal", "gamma"])
     def test_size(self, errors):
         table = run(*self.design(250, errors=errors), self.weightings, 1500)
         assert_honest(table.drop("sigma2_1", level=1))
@@ -253,7 +254,11 @@ def test_endogenous_regressors(cls, n, generate, variants):
 class TestCombo:
     w = lattice(20)
 
-    @pytest.mark.parametrize("w_error", [ring_weights(400, 3, 4), []], ids=["combo", "lag"])
+    @pytest.mark.parametrize(
+        "w_error",
+        [pytest.param(ring_weights(400, 3, 4), marks=pytest.mark.slow), []],
+        ids=["combo", "lag"],
+    )
     def test_weak_regressors(self, w_error):
         lam = None if isinstance(w_error, list) else 0.3
         design = partial(
@@ -312,6 +317,7 @@ class TestCombo:
             )
         )
 
+    @pytest.mark.slow
     def test_hausman_size_and_power(self):
         def pvalues(sample):
             pairs = [(gmm.GM_ComboFE, gmm.GM_ComboRE), (gmm.GM_ErrorFE, gmm.GM_ErrorEC)]
@@ -350,7 +356,11 @@ def test_size_of_the_specification_tests():
 class TestDynamic:
     @pytest.mark.parametrize(
         ("lam", "expected"),
-        [(0.0, [0.074, 0.073, 0.063]), (0.5, [0.093, 0.089, 0.060]), (0.9, [0.192, 0.182, 0.051])],
+        [
+            pytest.param(0.0, [0.074, 0.073, 0.063], marks=pytest.mark.slow),
+            pytest.param(0.5, [0.093, 0.089, 0.060], marks=pytest.mark.slow),
+            (0.9, [0.192, 0.182, 0.051]),
+        ],
     )
     def test_the_thesis_design(self, lam, expected):
         w = ring_weights(100)
@@ -402,7 +412,7 @@ class TestDynamic:
             assert models[0].ar1_test.pvalue < 0.01
         assert_rejection_rate(pvalues)
 
-    @pytest.mark.parametrize("kind", ["ab", "ah_diff"])
+    @pytest.mark.parametrize("kind", ["ab", pytest.param("ah_diff", marks=pytest.mark.slow)])
     def test_expected_covariance_is_that_of_the_moments(self, kind):
         n, t, phi, w = 30, 5, 0.5, irregular_weights(30, 0)
         x = np.random.default_rng(0).standard_normal((n * t, 1))
