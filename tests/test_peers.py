@@ -42,6 +42,19 @@ def test_splm(panels, r_values, data, case):
     assert_matches(cls.from_formula(formula, table, w, **options), r_values[data][case])
 
 
+@pytest.mark.parametrize("data", ["produc", "stl"])
+@pytest.mark.parametrize("weighting", ["initial", "partial", "full"])
+def test_lambda_does_not_depend_on_the_units_of_y(panels, data, weighting):
+    table, w, formula = panels[data]
+    found = [
+        gmm.GM_ErrorEC.from_formula(
+            formula, table.assign(y=table["y"] * c), w, weighting=weighting
+        ).lam[0]
+        for c in (1, 1e-6, 1e6)
+    ]
+    assert_allclose(found, found[0], rtol=1e-8)
+
+
 def test_partial_weights_reach_the_minimum_where_splm_stops_at_its_start(panels):
     table, w, formula = panels["produc"]
     assert_allclose(gmm.GM_ErrorEC.from_formula(formula, table, w).lam, 0.527339, atol=1e-6)

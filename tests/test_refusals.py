@@ -337,6 +337,8 @@ def test_a_merged_cross_section_must_name_its_ids():
 def test_unlabelled_rows_sorted_by_unit_warn(panels):
     data, w, _ = panels["produc"]
     assert_warns(gmm.RowOrderWarning, gmm.GM_ErrorFE, data["y"].to_numpy(), None, w)
+    with pytest.warns(gmm.RowOrderWarning):
+        gmm.panel_diagnostics(data["y"].to_numpy(), None, w)
 
 
 def test_a_swap_against_two_stage_least_squares_warns():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,6 +86,8 @@ def panel_diagnostics(
         index = formulas.labelled(x, unit, time, True)
         y, x = (parsed.table(role, x, index) for role in ("y", "x"))
     data, labels = prepare(y, x, w, {"ids": ids}, effects="random", lags=False, errors=True)
+    for warning in labels.warnings:
+        warnings.warn(warning, stacklevel=2)
     within = design.within_part(data, data.x)
     design.check_regressors(
         [within, design.between_part(data, data.x)[0]], data, unit_effects=False
