@@ -145,11 +145,10 @@ def balance_panel(
 
     subsets, islands, rescaled = [], np.zeros(keep_units.sum(), dtype=bool), False
     for original, operator in zip(listed(w).values(), weights.lag.values(), strict=True):
-        full = sparse.csr_array(operator.matrix)
-        matrix, linked = full[keep_units][:, keep_units], np.diff(full.indptr) > 0
+        matrix = sparse.csr_array(operator.matrix)[keep_units][:, keep_units]
         counts = np.diff(matrix.indptr)
-        islands |= linked[keep_units] & (counts == 0)
-        standardised = np.allclose(operator.row_sums[linked], 1, atol=1e-6)
+        islands |= operator.linked[keep_units] & (counts == 0)
+        standardised = operator.row_standardised
         if standardised and not keep_units.all():
             matrix.data /= np.repeat(matrix.sum(axis=1), counts)
             rescaled = True

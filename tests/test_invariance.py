@@ -302,3 +302,8 @@ def test_base_classes(cls):
     assert isinstance(baseline(cls), type(model))
     for name in ("betas", "vm", "u", "predy", "e_filtered"):
         assert_allclose(getattr(model, name), getattr(baseline(cls), name), atol=1e-7)
+
+
+def test_base_classes_read_a_graph_in_the_order_of_its_ids():
+    model = gmm.BaseGM_ErrorFE(SAMPLE.y, SAMPLE.x, WEIGHTS["Graph with sorted levels"]())
+    assert_allclose(model.betas, baseline(gmm.GM_ErrorFE).betas)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
-from .columns import Array, Columns, each, gram, unit_products
+from .columns import Array, Columns, each, gram, project_out, unit_products
 from .operators import (
     Lags,
     LinearMap,
@@ -279,7 +279,7 @@ class InnerSet:
         return sums / max(done, 1)
 
     def _project(self, values: Array) -> Array:
-        return values if self._basis is None else values - self._basis @ (self._basis.T @ values)
+        return project_out([values], self._basis)[0]
 
 
 class _Average:

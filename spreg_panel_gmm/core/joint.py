@@ -14,7 +14,7 @@ from .inner import Inner, InnerSet
 from .linear import Statistic, influence, inverse_root, linear_gmm, overidentification
 from .mirror import cover_mirror
 from .operators import Lags, Operator, time_effect_basis
-from .solver import EDGE, Moments, Solution, admissible_range, minimise, reach
+from .solver import EDGE, ON_EDGE, Moments, Solution, admissible_range, minimise, reach
 from .traces import Traces
 from .two_step import Part
 
@@ -130,7 +130,7 @@ class JointProblem:
     def _strays(self, parameters: Array, pilot: JointFit) -> bool:
         """Under the model, the move from the pilot has a smaller variance than the pilot."""
         move = np.abs(parameters - pilot.parameters) / np.sqrt(pilot.covariance.diagonal())
-        edges = [reach(self._region, p) > EDGE - 1e-6 for p in (parameters, pilot.parameters)]
+        edges = [reach(self._region, p) > ON_EDGE for p in (parameters, pilot.parameters)]
         return bool(move[self._k - self._p :].max(initial=0.0) > 3) or edges == [True, False]
 
     def _noise(self, moments: Moments, parameters: Array) -> Noise:
@@ -158,7 +158,7 @@ class JointProblem:
         # good. Judge each by its own variance, and distrust those on the edge.
         def rank(optimum: Solution) -> tuple[bool, float]:
             value = root_at(optimum.parameters) @ moments(optimum.parameters)
-            return reach(self._region, optimum.parameters) > EDGE - 1e-6, float(value @ value)
+            return reach(self._region, optimum.parameters) > ON_EDGE, float(value @ value)
 
         return (min(optima, key=rank) if len(optima) > 1 else optima[0]).parameters
 

@@ -83,6 +83,15 @@ class Operator:
         return self.matrix @ np.ones(self.n)
 
     @cached_property
+    def linked(self) -> Array:
+        """Which units have a neighbour."""
+        return abs(self.matrix) @ np.ones(self.n) > 0
+
+    @property
+    def row_standardised(self) -> bool:
+        return bool(np.allclose(self.row_sums[self.linked], 1, atol=1e-6))
+
+    @cached_property
     def radius(self) -> float:
         """The spectral radius; for a nilpotent matrix, the largest absolute row sum."""
         entries = self.matrix if self.dense else self.matrix.data
@@ -212,10 +221,13 @@ class Filter:
         effect = self @ np.ones((n, 1))
         return effect / np.linalg.norm(effect)
 
+    def _radius_bound(self) -> float:
+        pairs = zip(self.operators, self.coefficients, strict=True)
+        return float(sum(abs(c) * operator.radius for operator, c in pairs))
+
     def radius(self) -> float:
         """The spectral radius of Σ cᵣWᵣ, or a bound on it if that is below one."""
-        pairs = zip(self.operators, self.coefficients, strict=True)
-        bound = float(sum(abs(c) * operator.radius for operator, c in pairs))
+        bound = self._radius_bound()
         if bound < 1 or len(self.operators) == 1:
             return bound
         return spectral_radius(weighted_sum(self.operators, self.coefficients))
@@ -228,9 +240,8 @@ class Filter:
             system = densify(weighted_sum(self.operators, -self.coefficients))
             system[np.diag_indices_from(system)] += 1.0
             return _Factorised(linalg.lu_factor(system, overwrite_a=True, check_finite=False))
-        pairs = zip(self.operators, self.coefficients, strict=True)
         step = weighted_sum(self.operators, self.coefficients)
-        return _Iterated(step, sum(abs(c) * w.radius for w, c in pairs), tolerance)
+        return _Iterated(step, self._radius_bound(), tolerance)
 
 
 class _Factorised:

@@ -12,6 +12,8 @@ from .columns import Array
 
 # Searches stop this close to a singular filter.
 EDGE = 0.999
+# An estimate past this has stopped there, up to the solver's accuracy.
+ON_EDGE = EDGE - 1e-6
 
 
 @dataclass(frozen=True)

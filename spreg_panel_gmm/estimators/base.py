@@ -17,6 +17,7 @@ from ..core.operators import Filter, Operator
 from ..data import Data
 from ..exceptions import EstimationWarning
 from ..inference import HypothesisTest, describe
+from ..inputs.graphs import matrix_of
 from . import design
 from .fit import Fit, common_warnings
 
@@ -24,7 +25,7 @@ from .fit import Fit, common_warnings
 def as_operators(matrices: Any) -> list[Operator]:
     """Unchecked operators from one matrix or a list of them."""
     listed = matrices if isinstance(matrices, list | tuple) else [matrices]
-    return [Operator(sparse.csr_array(getattr(m, "sparse", m), dtype=float)) for m in listed]
+    return [Operator(sparse.csr_array(matrix_of(m), dtype=float)) for m in listed]
 
 
 def from_arrays(

@@ -64,11 +64,14 @@ class Plan:
 
     def _copies(self, data: Data) -> list[tuple[int, tuple[int, ...], _Pattern]]:
         """Each block of instruments: a variable, the matrices that lag it, and its pattern."""
-        own = list(enumerate(self._patterns(data)))
+        copies: list[tuple[int, tuple[int, ...], _Pattern]] = [
+            (v, (), p) for v, p in enumerate(self._patterns(data))
+        ]
+        if not (self.spat_lag or self.spacetime_lag):
+            return copies
         # Period by period, the spatial lags would double the count and bias rho upwards.
         lagged = list(enumerate(replace(self, collapse=True)._patterns(data)))
-        matrices = range(len(data.w)) if self.spat_lag or self.spacetime_lag else range(0)
-        copies: list[tuple[int, tuple[int, ...], _Pattern]] = [(v, (), p) for v, p in own]
+        matrices = range(len(data.w))
         copies += [(v, (r,), p) for r in matrices for v, p in lagged]
         if self.spat_lag:
             copies += [(v, (r, r), p) for r in matrices for v, p in lagged[1 + len(data.yend) :]]

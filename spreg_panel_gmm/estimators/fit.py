@@ -10,7 +10,7 @@ import numpy as np
 from ..core.columns import Array
 from ..core.linear import Statistic
 from ..core.operators import Filter
-from ..core.solver import EDGE, admissible_range, reach
+from ..core.solver import ON_EDGE, admissible_range, reach
 from ..core.traces import Traces
 from ..exceptions import (
     ApproximationWarning,
@@ -47,7 +47,7 @@ def common_warnings(fit: Fit, filters: dict[str, Filter]) -> list[EstimationWarn
             continue
         radii = [w.radius for w in spatial.operators]
         edge = reach(admissible_range([radii], len(radii)), spatial.coefficients)
-        if max(edge, spatial.radius()) > EDGE - 1e-6:
+        if max(edge, spatial.radius()) > ON_EDGE:
             values = ", ".join(f"{value:.4g}" for value in spatial.coefficients)
             found.append(
                 BoundaryWarning(

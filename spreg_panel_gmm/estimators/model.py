@@ -218,7 +218,7 @@ class Model(Estimator):
         horizon : {"short", "long"}, optional
             For a dynamic model, only the short or only the long run.
         traces : {"auto", "exact", "approximate"}
-            How traces of inverses are found; "auto" is exact up to 1,000 units.
+            How traces of inverses are found; "auto" is as in the estimators.
         seed : int
             The seed of approximate traces.
 

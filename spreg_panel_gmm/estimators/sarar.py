@@ -13,7 +13,7 @@ from ..core.inner import plain
 from ..core.joint import JointProblem
 from ..core.linear import inverse_root
 from ..core.operators import Filter, Operator, apply
-from ..core.solver import EDGE
+from ..core.solver import ON_EDGE
 from ..core.two_step import Part
 from ..data import Data
 from ..exceptions import ConvergenceWarning, UnknownOptionError
@@ -91,7 +91,7 @@ def _recipe(
 def _inside(spatial: Filter) -> Filter:
     """The filter, pulled back from a boundary at which its inverse would blow up."""
     radius = spatial.radius()
-    if radius < EDGE - 1e-6:
+    if radius < ON_EDGE:
         return spatial
     return Filter(spatial.operators, spatial.coefficients * 0.95 / radius)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from libpysal.graph import Graph
@@ -18,6 +20,11 @@ def graph_matrix(graph: Graph) -> sparse.csr_array:
     index = adjacency.index
     rows, columns = (ids.get_indexer(index.levels[j])[index.codes[j]] for j in (0, 1))
     return sparse.csr_array((adjacency.to_numpy(dtype=float), (rows, columns)), (len(ids),) * 2)
+
+
+def matrix_of(w: Any) -> Any:
+    """The matrix behind libpysal weights; anything else as it is."""
+    return graph_matrix(w) if isinstance(w, Graph) else getattr(w, "sparse", w)
 
 
 def as_graph(matrix: sparse.csr_array, ids: pd.Index, transformation: str) -> Graph:

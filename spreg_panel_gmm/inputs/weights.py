@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from libpysal.graph import Graph
 from scipy import sparse
 
 from ..core.linear import first_dependency
 from ..core.operators import Operator, row_sums_of_product
 from ..exceptions import InputError
-from .graphs import graph_matrix
+from .graphs import matrix_of
 from .ids import few, id_list, is_positional, locate, match
 
 NEEDS_IDS = (
@@ -52,7 +51,7 @@ def read_matrix(w: Any, what: str) -> Any:
         if not is_positional(w.columns):
             w = w.iloc[:, np.argsort(match(w.columns, w.index, f"the columns of {what}"))]
         w = w.to_numpy()
-    matrix = graph_matrix(w) if isinstance(w, Graph) else getattr(w, "sparse", w)
+    matrix = matrix_of(w)
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
         matrix.sum_duplicates()

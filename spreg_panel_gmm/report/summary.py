@@ -25,14 +25,13 @@ COLUMNS = ("Coefficient", "Std.Error", "z-Statistic", "Probability")
 
 def describe_weights(w: Operator) -> str:
     """The scaling, the islands and the admissible range of a weights matrix."""
-    linked = abs(w.matrix) @ np.ones(w.n) > 0
     entries = w.matrix[w.matrix != 0] if w.dense else w.matrix.data
-    if np.allclose(w.row_sums[linked], 1, atol=1e-6):
+    if w.row_standardised:
         scaling = "row-standardised"
     else:
         scaling = "binary" if (entries == 1).all() else "general weights"
         scaling += ", not row-standardised"
-    islands = w.n - int(linked.sum())
+    islands = w.n - int(w.linked.sum())
     bound = f"{1 / w.radius:.4g}"
     return (
         f"{scaling}; {islands} island{'s' * (islands != 1)}; admissible range (-{bound}, {bound})"
