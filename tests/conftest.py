@@ -21,7 +21,7 @@ from spreg_panel_gmm import datasets
 
 @pytest.fixture(scope="session")
 def r_values():
-    return json.loads((Path(__file__).parent / "r_values.json").read_text())
+    return json.loads((Path(__file__).parent / "support" / "r_values.json").read_text())
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,57 @@
+"""Release 0.1.0 is a promise: names, signatures and numbers may be added to, never changed."""
+
+import json
+
+import pytest
+import released
+
+RECORD = json.loads(released.RECORD.read_text())
+
+pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
+
+
+def assert_holds(found, recorded, where=""):
+    if isinstance(recorded, dict):
+        for key, value in recorded.items():
+            assert key in found, f"{where}: {key} is gone"
+            assert_holds(found[key], value, f"{where}/{key}")
+    elif where.endswith(("/warned", "/is a")):
+        assert set(recorded) <= set(found), where
+    elif isinstance(recorded, list):
+        assert len(found) == len(recorded), where
+        for new, old in zip(found, recorded, strict=True):
+            assert_holds(new, old, where)
+    elif isinstance(recorded, float):
+        assert found == pytest.approx(recorded, rel=1e-8, abs=1e-8), where
+    else:
+        assert found == recorded, where
+
+
+def assert_calls_still_work(found, recorded, where):
+    by_position = [p for p in recorded if p[1] == "POSITIONAL_OR_KEYWORD"]
+    assert [p[:2] for p in found[: len(by_position)]] == [p[:2] for p in by_position], where
+    defaults, known = {name: default for name, _, default in found}, {p[0] for p in recorded}
+    open_ended = any(kind == "VAR_KEYWORD" for _, kind, _ in found)
+    for name, _, default in recorded:
+        assert name in defaults or open_ended, f"{where}: {name} is gone"
+        assert default is None or defaults.get(name, default) == default, f"{where}: {name}"
+    new = [p for p in found if p[0] not in known and not p[1].startswith("VAR")]
+    assert all(default is not None for _, _, default in new), where
+
+
+def test_names_and_signatures():
+    found = released.interface()
+    for name, entry in RECORD["interface"].items():
+        assert_calls_still_work(found[name]["signature"], entry["signature"], name)
+        for method, signature in entry.get("methods", {}).items():
+            assert_calls_still_work(found[name]["methods"][method], signature, f"{name}.{method}")
+        assert_holds(found[name].get("is a", []), entry.get("is a", []), f"{name}/is a")
+
+
+def test_functions():
+    assert_holds(released.functions(), RECORD["functions"])
+
+
+@pytest.mark.parametrize("label", released.CASES)
+def test_results(label):
+    assert_holds(released.results(*released.CASES[label]), RECORD[label])
