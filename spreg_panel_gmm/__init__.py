@@ -3,19 +3,7 @@
 from . import datasets, simulation
 from .balance import BalancedPanel, BalanceReport, balance_panel
 from .bands import weights_bands
-from .estimators.combo_fe import BaseGM_ComboFE, BaseGM_LagFE, GM_ComboFE, GM_LagFE
-from .estimators.dynamic import BaseGM_Dynamic, GM_Dynamic
-from .estimators.error_fe import BaseGM_ErrorFE, GM_ErrorFE
-from .estimators.model import Model
-from .estimators.random_effects import (
-    BaseGM_ComboRE,
-    BaseGM_ErrorEC,
-    BaseGM_LagRE,
-    GM_ComboRE,
-    GM_ErrorEC,
-    GM_LagRE,
-)
-from .estimators.sarar import GM_SARAR, BaseGM_SARAR
+from .core.hypothesis import HypothesisTest
 from .exceptions import (
     ApproximationWarning,
     BoundaryWarning,
@@ -31,7 +19,25 @@ from .exceptions import (
     UnknownOptionError,
     WeakMomentsWarning,
 )
-from .inference import HypothesisTest
+from .models.dynamic import BaseGM_Dynamic, GM_Dynamic
+from .models.fixed_effects import (
+    BaseGM_ComboFE,
+    BaseGM_ErrorFE,
+    BaseGM_LagFE,
+    GM_ComboFE,
+    GM_ErrorFE,
+    GM_LagFE,
+)
+from .models.model import Model
+from .models.random_effects import (
+    BaseGM_ComboRE,
+    BaseGM_ErrorEC,
+    BaseGM_LagRE,
+    GM_ComboRE,
+    GM_ErrorEC,
+    GM_LagRE,
+)
+from .models.sarar import GM_SARAR, BaseGM_SARAR
 from .postestimation.diagnostics import panel_diagnostics
 from .postestimation.hausman import hausman
 from .report.comparison import Comparison, compare

@@ -139,8 +139,7 @@ def balance_panel(
     if keep_units.sum() < 2 or keep_periods.sum() < 2:
         raise InputError(
             f"Dropping incomplete {drop} leaves {keep_units.sum()} unit(s) and "
-            f"{keep_periods.sum()} "
-            "period(s). Name the variables that you need in columns=, or change drop=."
+            f"{keep_periods.sum()} period(s). Name your variables in columns=, or change drop=."
         )
 
     subsets, islands, rescaled = [], np.zeros(keep_units.sum(), dtype=bool), False

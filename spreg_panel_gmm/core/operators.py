@@ -147,14 +147,8 @@ def spectral_radius(matrix: Any) -> float:
         return float(np.abs(linalg.eigvals(matrix @ np.identity(n))).max())
     start = 1 + 0.01 * np.cos(np.arange(n))
     try:
-        values = sparse_linalg.eigs(
-            matrix,
-            k=1,
-            v0=start,
-            tol=1e-3 if n > 2_000 else 1e-6,
-            maxiter=30,
-            return_eigenvectors=False,
-        )
+        accuracy = {"tol": 1e-3 if n > 2_000 else 1e-6, "maxiter": 30}
+        values = sparse_linalg.eigs(matrix, k=1, v0=start, return_eigenvectors=False, **accuracy)
         return float(np.abs(values).max())
     except sparse_linalg.ArpackError:
         # Many eigenvalues of one modulus defeat ARPACK; growth under powers does not mind.
@@ -221,13 +215,13 @@ class Filter:
         effect = self @ np.ones((n, 1))
         return effect / np.linalg.norm(effect)
 
-    def _radius_bound(self) -> float:
+    def radius_bound(self) -> float:
         pairs = zip(self.operators, self.coefficients, strict=True)
         return float(sum(abs(c) * operator.radius for operator, c in pairs))
 
     def radius(self) -> float:
         """The spectral radius of Σ cᵣWᵣ, or a bound on it if that is below one."""
-        bound = self._radius_bound()
+        bound = self.radius_bound()
         if bound < 1 or len(self.operators) == 1:
             return bound
         return spectral_radius(weighted_sum(self.operators, self.coefficients))
@@ -241,7 +235,7 @@ class Filter:
             system[np.diag_indices_from(system)] += 1.0
             return _Factorised(linalg.lu_factor(system, overwrite_a=True, check_finite=False))
         step = weighted_sum(self.operators, self.coefficients)
-        return _Iterated(step, self._radius_bound(), tolerance)
+        return _Iterated(step, self.radius_bound(), tolerance)
 
 
 class _Factorised:
@@ -317,18 +311,17 @@ class Lags:
 
     def __init__(self, inherited: Lags | None = None) -> None:
         # The key's objects are kept alive with the value, so their ids stay unique.
-        self._known: dict[tuple[int, int], tuple[LinearMap, Array, Array]] = {}
-        if inherited is not None:
-            self._known.update(inherited._known)
+        self.known: dict[tuple[int, int], tuple[LinearMap, Array, Array]]
+        self.known = dict(inherited.known) if inherited else {}
 
     def __call__(self, factors: Sequence[LinearMap], columns: Columns) -> list[Array]:
         """The product of `factors` times each column; the last factor acts first."""
         result = list(columns)
         for factor in reversed(factors):
-            new = {id(c): c for c in result if (id(factor), id(c)) not in self._known}
+            new = {id(c): c for c in result if (id(factor), id(c)) not in self.known}
             for column, lagged in zip(new.values(), apply(factor, list(new.values())), strict=True):
-                self._known[id(factor), id(column)] = (factor, column, lagged)
-            result = [self._known[id(factor), id(column)][2] for column in result]
+                self.known[id(factor), id(column)] = (factor, column, lagged)
+            result = [self.known[id(factor), id(column)][2] for column in result]
         return result
 
 

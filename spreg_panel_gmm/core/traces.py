@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .columns import Array, combine, gram, unit_products
 from .linear import inverse_root
 from .operators import Filter, Lags, LinearMap, Operator, row_sums_of_product, weighted_sum
 
+TraceMethod = Literal["auto", "exact", "approximate"]
 Factors = tuple[LinearMap, ...]
 
 _AUTO_EXACT_UNITS = 1_000

@@ -1,1 +1,1 @@
-"""One file per family: a recipe on the engine, its Base class and its public class."""
+"""One file a method: a function from a Panel and its options to a frozen Fit."""

@@ -7,31 +7,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.columns import Array, Columns, between, project_out, within
+from ..core.columns import Array, Columns, between
+from ..core.effects import Effects
 from ..core.linear import first_dependency
-from ..core.operators import apply, time_effect_basis
+from ..core.operators import apply
 from ..core.two_step import Part, pooled_products
-from ..data import Data
 from ..exceptions import IdentificationError
+from ..inputs.panel import Panel
 from ..limits import MAX_INSTRUMENTS, check_size
+from .fit import Fit
 
 # A transformed column with less than this share of its sum of squares left is rounding error.
 _ROUNDING = 1e-26
 
 
-def regressors(data: Data) -> list[Array]:
+def regressors(panel: Panel) -> list[Array]:
     """x, yend and the spatial lags of y; no constant."""
-    return [*data.x, *data.yend, *(w @ data.y for w in data.w)]
+    return [*panel.x, *panel.yend, *(w @ panel.y for w in panel.w)]
 
 
-def instruments(data: Data, w_lags: int, lag_q: bool) -> list[Array]:
+def instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Array]:
     """X, q, and X times each product of up to `w_lags` lag matrices; no constant."""
-    level = [*data.x, *(data.q if lag_q else [])]
-    count = len(level) * sum(len(data.w) ** order for order in range(w_lags + 1))
+    level = [*panel.x, *(panel.q if lag_q else [])]
+    count = len(level) * sum(len(panel.w) ** order for order in range(w_lags + 1))
     check_size(count, MAX_INSTRUMENTS, "instruments", "Lower w_lags, or use fewer matrices.")
-    found = [*data.x, *data.q]
+    found = [*panel.x, *panel.q]
     for _ in range(w_lags):
-        level = [column for w in data.w for column in apply(w, level)]
+        level = [column for w in panel.w for column in apply(w, level)]
         found += level
     return found
 
@@ -59,7 +61,7 @@ def _part(
     alive = varies(transformed, raw)
     kept = [j for j in range(k) if alive[1 + j]]
     ones = (
-        [np.ones_like(transformed[0]) * np.sqrt(raw[0].size / transformed[0].size)]
+        [np.full_like(transformed[0], np.sqrt(raw[0].size / transformed[0].size))]
         if constant
         else []
     )
@@ -80,13 +82,12 @@ def _once(transform: Callable[[Columns], list[Array]], raw: Columns) -> list[Arr
     return [done[id(column)] for column in raw]
 
 
-def within_part(data: Data, z: Columns, h: Columns = ()) -> Part:
+def within_part(panel: Panel, z: Columns, h: Columns = ()) -> Part:
     """Deviations from the unit means, and from the period means if there are time effects."""
-    basis = time_effect_basis(data.n) if data.time_effects else None
-    raw = [data.y, *z, *h]
-    transformed = _once(lambda columns: project_out(within(columns), basis), raw)
-    part = _part(raw, transformed, len(z), data.t - 1, False, int(data.constant))
-    return replace(part, time_effects=data.time_effects)
+    raw = [panel.y, *z, *h]
+    transformed = _once(replace(panel.effects, units=True).sweep, raw)
+    part = _part(raw, transformed, len(z), panel.t - 1, False, int(panel.constant))
+    return replace(part, time_effects=panel.time_effects)
 
 
 @dataclass(frozen=True)
@@ -102,43 +103,41 @@ class Centring:
             restored[0] += self.means[0] - self.means[1:] @ centred[1 : len(self.means)]
         return restored
 
-    def covariance(self, centred: Array) -> Array:
-        change = np.identity(len(centred))
+    def restore(self, fit: Fit) -> Fit:
+        change = np.identity(len(fit.covariance))
         if len(self.means):
             change[0, 1 : len(self.means)] = -self.means[1:]
-        return change @ centred @ change.T
+        covariance = change @ fit.covariance @ change.T
+        return replace(fit, parameters=self.coefficients(fit.parameters), covariance=covariance)
 
 
-def between_part(data: Data, z: Columns, h: Columns | None = None) -> tuple[Part, Centring]:
+def between_part(panel: Panel, z: Columns, h: Columns | None = None) -> tuple[Part, Centring]:
     """√T times the unit means, with the constant. In a cross-section this is all the data."""
-    raw = [data.y, *z, *(h or [])]
+    raw = [panel.y, *z, *(h or [])]
 
     def transform(columns: Columns) -> list[Array]:
-        means = between(columns) if data.t > 1 else list(columns)
-        return [column - column.mean() for column in means] if data.constant else means
+        means = between(columns) if panel.t > 1 else list(columns)
+        return [column - column.mean() for column in means] if panel.constant else means
 
-    part = _part(raw, _once(transform, raw), len(z), 1, data.constant, int(data.constant))
+    part = _part(raw, _once(transform, raw), len(z), 1, panel.constant, int(panel.constant))
     if h is not None and not part.instruments:
-        part = replace(part, instruments=part.regressors[: data.constant])
-    return part, Centring(np.array([c.mean() for c in raw[: 1 + len(z)] if data.constant]))
+        part = replace(part, instruments=part.regressors[: panel.constant])
+    return part, Centring(np.array([c.mean() for c in raw[: 1 + len(z)] if panel.constant]))
 
 
-def check_regressors(parts: Sequence[Part], data: Data, *, unit_effects: bool) -> Array:
+def check_regressors(parts: Sequence[Part], panel: Panel) -> Array:
     """Refuse absorbed or collinear regressors and a perfect fit. Returns the Gram matrix."""
-    names = [*["CONSTANT"] * data.constant, *data.names, *["the spatial lag of y"] * len(data.w)]
+    names = [*["CONSTANT"] * panel.constant, *panel.names, *["the spatial lag of y"] * len(panel.w)]
     products = pooled_products(parts, len(names))
-    observations = sum(part.df * (data.n - part.time_effects) for part in parts)
-    check_products(products, names, observations, data, unit_effects)
+    observations = sum(part.df * (panel.n - part.time_effects) for part in parts)
+    check_products(products, names, observations, panel.effects)
     return products
 
 
 def check_products(
-    products: Array, names: Sequence[str], observations: int, data: Data, unit_effects: bool
+    products: Array, names: Sequence[str], observations: int, effects: Effects
 ) -> None:
     """The checks of `check_regressors`, on the Gram matrix of [y, regressors]."""
-    effects = "the time effects" if data.time_effects else "the constant"
-    if unit_effects:
-        effects = f"the unit{' and time' * data.time_effects} fixed effects"
     if products[0, 0] == 0:
         raise IdentificationError(f"y has no variation left after removing {effects}.")
     absorbed = [
@@ -170,10 +169,10 @@ def check_products(
         )
 
 
-def check_instruments(data: Data) -> None:
+def check_instruments(panel: Panel) -> None:
     """Refuse endogenous regressors that outnumber their instruments."""
-    if len(data.q) < len(data.yend):
+    if len(panel.q) < len(panel.yend):
         raise IdentificationError(
-            f"Too few instruments: {len(data.yend)} endogenous regressor(s) in yend but "
-            f"{len(data.q)} column(s) in q. Give at least one instrument for each."
+            f"Too few instruments: {len(panel.yend)} endogenous regressor(s) in yend but "
+            f"{len(panel.q)} column(s) in q. Give at least one instrument for each."
         )

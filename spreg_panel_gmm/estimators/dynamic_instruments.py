@@ -10,7 +10,7 @@ from ..core.columns import Array, combine
 from ..core.difference_gmm import Instruments, difference_covariance
 from ..core.operators import LinearMap
 from ..core.traces import Traces
-from ..data import Data
+from ..inputs.panel import Panel
 from ..limits import MAX_INSTRUMENTS, check_size
 
 # For each equation: which of a variable's instruments are active, and their vectors.
@@ -25,8 +25,10 @@ class Plan:
     lags: tuple[int, int | None]
     x_instruments: str
     collapse: bool
-    spat_lag: bool
-    spacetime_lag: bool
+
+    def __str__(self) -> str:
+        lags = f", lags {self.lags[0]} to {self.lags[1] or 'all'}" + ", collapsed" * self.collapse
+        return f"{self.kind}{lags * (self.kind == 'ab')}; x: {self.x_instruments}"
 
     @property
     def first(self) -> int:
@@ -48,54 +50,54 @@ class Plan:
             start += len(lags)
         return pattern
 
-    def _patterns(self, data: Data) -> list[_Pattern]:
+    def patterns(self, panel: Panel) -> list[_Pattern]:
         """One pattern for each of y, yend, x and q."""
-        endogenous = self._lagged(data.t, 2, 2, self.first - 2, True)
+        endogenous = self._lagged(panel.t, 2, 2, self.first - 2, True)
         if self.kind == "ab":
-            endogenous = self._lagged(data.t, *self.lags, 0, self.collapse)
-        exogenous = differences = self._lagged(data.t, 0, 0, self.first, True)
+            endogenous = self._lagged(panel.t, *self.lags, 0, self.collapse)
+        exogenous = differences = self._lagged(panel.t, 0, 0, self.first, True)
         if self.x_instruments == "levels":
-            exogenous = self._lagged(data.t, 0, None, 1, self.collapse)
+            exogenous = self._lagged(panel.t, 0, None, 1, self.collapse)
         return (
-            [endogenous] * (1 + len(data.yend))
-            + [exogenous] * len(data.x)
-            + [differences] * len(data.q)
+            [endogenous] * (1 + len(panel.yend))
+            + [exogenous] * len(panel.x)
+            + [differences] * len(panel.q)
         )
 
-    def _copies(self, data: Data) -> list[tuple[int, tuple[int, ...], _Pattern]]:
+    def _copies(self, panel: Panel) -> list[tuple[int, tuple[int, ...], _Pattern]]:
         """Each block of instruments: a variable, the matrices that lag it, and its pattern."""
         copies: list[tuple[int, tuple[int, ...], _Pattern]] = [
-            (v, (), p) for v, p in enumerate(self._patterns(data))
+            (v, (), p) for v, p in enumerate(self.patterns(panel))
         ]
-        if not (self.spat_lag or self.spacetime_lag):
+        if not (panel.spat_lag or panel.spacetime_lag):
             return copies
         # Period by period, the spatial lags would double the count and bias rho upwards.
-        lagged = list(enumerate(replace(self, collapse=True)._patterns(data)))
-        matrices = range(len(data.w))
+        lagged = list(enumerate(replace(self, collapse=True).patterns(panel)))
+        matrices = range(len(panel.w))
         copies += [(v, (r,), p) for r in matrices for v, p in lagged]
-        if self.spat_lag:
-            copies += [(v, (r, r), p) for r in matrices for v, p in lagged[1 + len(data.yend) :]]
+        if panel.spat_lag:
+            copies += [(v, (r, r), p) for r in matrices for v, p in lagged[1 + len(panel.yend) :]]
         return copies
 
-    def count(self, data: Data) -> int:
-        return sum(_width(pattern) for _, _, pattern in self._copies(data))
+    def count(self, panel: Panel) -> int:
+        return sum(_width(pattern) for _, _, pattern in self._copies(panel))
 
-    def build(self, data: Data) -> Instruments:
+    def build(self, panel: Panel) -> Instruments:
         check_size(
-            self.count(data), MAX_INSTRUMENTS, "instruments", "Use collapse=True, or fewer y_lags."
+            self.count(panel), MAX_INSTRUMENTS, "instruments", "Use collapse=True, or fewer y_lags."
         )
         levels = self.x_instruments == "levels"
-        vectors = [self.history(column) for column in (data.y, *data.yend)]
-        vectors += [c[:, 1:] if levels else differenced(c, self.first) for c in data.x]
-        vectors += [differenced(column, self.first) for column in data.q]
-        copies = self._copies(data)
-        table = np.empty((data.n, sum(vectors[variable].shape[1] for variable, _, _ in copies)))
+        vectors = [self.history(column) for column in (panel.y, *panel.yend)]
+        vectors += [c[:, 1:] if levels else differenced(c, self.first) for c in panel.x]
+        vectors += [differenced(column, self.first) for column in panel.q]
+        copies = self._copies(panel)
+        table = np.empty((panel.n, sum(vectors[variable].shape[1] for variable, _, _ in copies)))
         blocks, count, start = [], 0, 0
         for variable, matrices, pattern in copies:
             block = vectors[variable]
             for r in matrices:
-                block = data.w[r] @ block
-            if data.time_effects:
+                block = panel.w[r] @ block
+            if panel.time_effects:
                 block = block - block.mean(axis=0)
             table[:, start : start + block.shape[1]] = block
             blocks.append([(active + count, sources + start) for active, sources in pattern])
@@ -116,7 +118,7 @@ def differenced(column: Array, first: int) -> Array:
 
 def expected_covariance(
     plan: Plan,
-    data: Data,
+    panel: Panel,
     instruments: Instruments,
     slopes: Array,
     variances: tuple[float, float],
@@ -130,14 +132,14 @@ def expected_covariance(
     units. Regressors before the sample are taken to add the same to every y₀.
     """
     phi = float(np.clip(slopes[-1], -0.99, 0.99))
-    drive = combine([0 * data.y, *data.x], [0.0, *slopes[:-1]])
-    intercept = np.mean(data.y[:, 1:] - phi * data.y[:, :-1] - drive[:, 1:])
-    mean = np.full_like(data.y, data.y[:, 0].mean())
-    for t in range(1, data.t):
+    drive = combine([0 * panel.y, *panel.x], [0.0, *slopes[:-1]])
+    intercept = np.mean(panel.y[:, 1:] - phi * panel.y[:, :-1] - drive[:, 1:])
+    mean = np.full_like(panel.y, panel.y[:, 0].mean())
+    for t in range(1, panel.t):
         mean[:, t] = phi * mean[:, t - 1] + drive[:, t] + intercept
 
     def centred(values: Array) -> Array:
-        return values - data.time_effects * values.mean(axis=0)
+        return values - panel.time_effects * values.mean(axis=0)
 
     table, history = instruments.table.copy(), centred(plan.history(mean))
     width = history.shape[1]
@@ -145,7 +147,7 @@ def expected_covariance(
     table = inverse.T @ table
     products = table.T @ table
 
-    distance = np.abs(np.subtract.outer(np.arange(data.t), np.arange(data.t)))
+    distance = np.abs(np.subtract.outer(np.arange(panel.t), np.arange(panel.t)))
     process = variances[1] / (1 - phi) ** 2 + variances[0] * phi**distance / (1 - phi**2)
     probes = traces.probes()
     trace = np.sum((inverse.T @ centred(inverse @ probes)) ** 2)

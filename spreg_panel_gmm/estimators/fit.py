@@ -1,75 +1,161 @@
-"""What a recipe returns, and the warnings that every fit is checked for."""
+"""The record of what was found, and the recipes that make one."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, singledispatch
 from typing import Any
 
 import numpy as np
 
-from ..core.columns import Array
+from ..core.columns import Array, residual
+from ..core.effects import Effects
+from ..core.hypothesis import HypothesisTest, describe
 from ..core.linear import Statistic
 from ..core.operators import Filter
-from ..core.solver import ON_EDGE, admissible_range, reach
-from ..core.traces import Traces
-from ..exceptions import (
-    ApproximationWarning,
-    BoundaryWarning,
-    ConvergenceWarning,
-    EstimationWarning,
-)
+from ..exceptions import EstimationWarning, InputError
+from ..inputs.panel import Form, Panel
+from .checks import boundary_warnings, dynamic_radius, numerical_warnings
+
+STANDARD_ERRORS = {
+    None: "homoskedastic errors",
+    "white": "robust to heteroskedasticity",
+    "unit": "robust to a variance per unit",
+    "cluster": "clustered by unit",
+}
 
 
-@dataclass
+@dataclass(frozen=True)
 class Fit:
-    """Estimates in the order of `betas`, with their covariance.
+    """Estimates in the order of the panel's `rows`, then of the variance `components`.
 
-    `k` of them are regression coefficients. `details` holds what only one family reports.
+    An equation in differences loses `differenced` periods beyond its time lags. `robust` is
+    what the covariance allows for, and `settings` are lines for the summary. `Recipe.run` fills
+    in `recipe`, `options` and `radius`, the factor by which shocks grow in a period.
     """
 
+    panel: Panel
     parameters: Array
     covariance: Array
-    k: int
     sigma2: float
-    j_test: Statistic | None
-    traces: Traces
+    j_test: HypothesisTest | None = None
     iterations: int = 1
     converged: bool = True
-    warnings: list[EstimationWarning] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
+    trace_error: float = 0.0
+    components: Sequence[str] = ()
+    differenced: int = 0
+    instruments: int | None = None
+    ar_tests: Sequence[HypothesisTest | None] = ()
+    robust: str | None = None
+    title: str = ""
+    settings: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    warnings: Sequence[EstimationWarning] = ()
+    radius: float = 0.0
+    recipe: Any = None
+    options: Any = None
+
+    @property
+    def k(self) -> int:
+        """The number of regression coefficients."""
+        return self.panel.rows.lam.start
+
+    @property
+    def skipped(self) -> int:
+        """The periods that only supply lags."""
+        return self.panel.time_lags + self.differenced
+
+    @property
+    def n(self) -> int:
+        """The number of observations used."""
+        return self.panel.n * (self.panel.t - self.skipped)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.panel.parameter_names, *self.components]
+
+    @property
+    def std_err(self) -> Array:
+        return np.sqrt(self.covariance.diagonal())
+
+    @property
+    def lag_filter(self) -> Filter:
+        rho = self.parameters[self.panel.rows.rho]
+        return Filter(self.panel.w[: len(rho)], rho)
+
+    @property
+    def error_filter(self) -> Filter:
+        return Filter(self.panel.w_error, self.parameters[self.panel.rows.lam])
+
+    @property
+    def effects(self) -> Effects:
+        """The effects that are left in the fitted equation."""
+        return replace(self.panel.effects, units=False) if self.differenced else self.panel.effects
+
+    def equation(self) -> list[Array]:
+        """y and the regressors, as they were fitted."""
+        columns, lost = self.panel.equation(), self.differenced
+        return [c[:, lost:] - c[:, lost - 1 : -1] for c in columns] if lost else columns
+
+    @cached_property
+    def unexplained(self) -> tuple[Array, Array, Array]:
+        """What the regressors leave of y: the unit effects, the period effects and residuals."""
+        y, *regressors = self.equation()
+        raw = residual(y, regressors, self.parameters[: self.k])
+        units, periods = self.effects.values(raw, self.panel.constant)
+        return units, periods, raw - units - periods
+
+    @property
+    def residuals(self) -> Array:
+        return self.unexplained[2]
+
+    @property
+    def innovations(self) -> Array:
+        return self.error_filter @ self.residuals
 
 
-def common_warnings(fit: Fit, filters: dict[str, Filter]) -> list[EstimationWarning]:
-    """Warnings on the admissible range of each named filter, convergence and accuracy."""
-    found: list[EstimationWarning] = []
-    for name, spatial in filters.items():
-        if not spatial.operators:
-            continue
-        radii = [w.radius for w in spatial.operators]
-        edge = reach(admissible_range([radii], len(radii)), spatial.coefficients)
-        if max(edge, spatial.radius()) > ON_EDGE:
-            values = ", ".join(f"{value:.4g}" for value in spatial.coefficients)
-            found.append(
-                BoundaryWarning(
-                    f"{name} = {values} is on or outside the boundary of its admissible range. "
-                    "The standard errors are not reliable there. The model may be misspecified, "
-                    "or its instruments weak."
-                )
-            )
-    if not fit.converged:
-        found.append(
-            ConvergenceWarning(
-                f"The estimates did not converge in {fit.iterations} iteration(s). "
-                "Raise max_iter where the model has it, or simplify the model."
-            )
+def j_test(statistic: Statistic | None, name: str = "J test") -> HypothesisTest | None:
+    return None if statistic is None else describe(statistic, name, "the moment conditions hold")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A method: its function, its frozen options and the form of its model.
+
+    `check` refuses what it cannot fit. The Base classes skip that.
+    """
+
+    estimate: Callable[[Panel, Any], Fit]
+    options: type
+    form: Form
+    check: Callable[[Panel, Any], None] | None = None
+
+    def choose(self, arguments: Mapping[str, Any]) -> Any:
+        """This method's own options among a constructor's arguments."""
+        chosen = {f.name: arguments[f.name] for f in fields(self.options) if f.name in arguments}
+        # A user's own matrices are in the panel, as copies.
+        if not isinstance(chosen.get("moments", ""), str):
+            del chosen["moments"]
+        return self.options(**chosen)
+
+    def run(self, panel: Panel, options: Any) -> Fit:
+        """The fit, with the warnings that every method is checked for."""
+        fit = self.estimate(panel, options)
+        radius = dynamic_radius(panel, fit.parameters)
+        found = [
+            *(panel.given_labels.warnings if panel.given_labels else ()),
+            *fit.warnings,
+            *boundary_warnings({"rho": fit.lag_filter, "lambda": fit.error_filter}, radius),
+            *numerical_warnings(fit.covariance, fit.iterations, fit.converged, fit.trace_error),
+        ]
+        covariance = (fit.covariance + fit.covariance.T) / 2
+        return replace(
+            fit, covariance=covariance, warnings=found, radius=radius, recipe=self, options=options
         )
-    if fit.traces.error > 0.05:
-        found.append(
-            ApproximationWarning(
-                f"Approximate traces add noise of about {fit.traces.error:.2f} standard errors, as "
-                'a spatial parameter is near its boundary. Try another seed, or traces="exact".'
-            )
-        )
-    if not np.isfinite(fit.covariance).all():
-        found.append(ConvergenceWarning("The covariance of the estimates is not finite."))
-    return found
+
+
+@singledispatch
+def fit_of(model: Any) -> Fit:
+    """The record behind a fitted model. The layer of the public classes registers them."""
+    raise InputError(f"Expected a fitted model of this package; got {type(model).__name__}.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,28 +16,33 @@ from ..core.error_process import (
     hollow_moments,
     kelejian_prucha,
 )
-from ..core.inner import Inner
+from ..core.inner import plain
 from ..core.joint import JointFit, JointProblem
 from ..core.linear import linear_gmm
 from ..core.traces import Traces
 from ..core.two_step import Part, fit_filtered
-from ..data import Data
-from ..exceptions import ConvergenceWarning, IdentificationError, WeakMomentsWarning
+from ..exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    IdentificationError,
+    WeakMomentsWarning,
+)
+from ..inputs.panel import Panel
 from . import design
-from .fit import Fit
+from .fit import Fit, j_test
 
 
-def is_endogenous(data: Data) -> bool:
-    return bool(data.w or data.yend)
+def is_endogenous(panel: Panel) -> bool:
+    return bool(panel.w or panel.yend)
 
 
-def two_stage_instruments(data: Data, w_lags: int, lag_q: bool) -> list[Array]:
+def two_stage_instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Array]:
     """The instruments of spatial 2SLS, or none if every regressor is exogenous."""
-    design.check_instruments(data)
-    if not is_endogenous(data):
+    design.check_instruments(panel)
+    if not is_endogenous(panel):
         return []
-    found = design.instruments(data, w_lags, lag_q)
-    if len(found) < len(data.x) + len(data.yend) + len(data.w):
+    found = design.instruments(panel, w_lags, lag_q)
+    if len(found) < len(panel.x) + len(panel.yend) + len(panel.w):
         raise IdentificationError(
             "Too few instruments for 2SLS: the spatial lags of y need lags of regressors that "
             'vary in space. Add regressors or q, raise w_lags, or use method="gmm" where offered.'
@@ -45,22 +50,22 @@ def two_stage_instruments(data: Data, w_lags: int, lag_q: bool) -> list[Array]:
     return found
 
 
-def joint_instruments(data: Data, w_lags: int, lag_q: bool) -> list[Array]:
+def joint_instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Array]:
     """The instruments of joint GMM. Lags by the error matrices stand in for filtering."""
-    design.check_instruments(data)
-    same = data.w and set(map(id, data.w)) == set(map(id, data.w_error))
-    if same and not data.x and len(data.q) == len(data.yend):
+    design.check_instruments(panel)
+    same = panel.w and set(map(id, panel.w)) == set(map(id, panel.w_error))
+    if same and not panel.x and len(panel.q) == len(panel.yend):
         raise IdentificationError(
             "With no regressors and the same weights for lag and error, rho and lambda can be "
             "swapped, so the model is not identified. Add a regressor, use other weights in "
             "w_error, or leave one part out."
         )
-    return design.instruments(replace(data, w=distinct(data.w, data.w_error)), w_lags, lag_q)
+    return design.instruments(replace(panel, w=distinct(panel.w, panel.w_error)), w_lags, lag_q)
 
 
 def spatial_two_stage(
     part: Part,
-    data: Data,
+    panel: Panel,
     robust: str | None,
     traces: Traces,
     *,
@@ -71,7 +76,7 @@ def spatial_two_stage(
 
     `final_instruments` builds better instruments from the first two steps.
     """
-    k, operators, endogenous = len(part.regressors), data.w_error, is_endogenous(data)
+    k, operators, endogenous = len(part.regressors), panel.w_error, is_endogenous(panel)
     first = part.two_stage() if endogenous else linear_gmm(part.products[1:, 1:], part.products[1:])
     residuals = part.residuals(first.coefficients, operators)
     if robust and operators:
@@ -92,39 +97,29 @@ def spatial_two_stage(
         own_variance=own_variance,
     )
     return Fit(
-        np.concatenate([found.coefficients, errors.lam]),
-        found.covariance,
-        k,
-        float(found.variances[0]),
-        found.instrument_test if endogenous else found.error_test,
-        traces,
-        errors.iterations,
-        errors.converged,
+        panel=panel,
+        parameters=np.concatenate([found.coefficients, errors.lam]),
+        covariance=found.covariance,
+        sigma2=float(found.variances[0]),
+        j_test=j_test(found.instrument_test if endogenous else found.error_test),
+        iterations=errors.iterations,
+        converged=errors.converged,
+        trace_error=traces.error,
     )
 
 
-def simple_gmm(
-    problem: JointProblem,
-    part: Part,
-    data: Data,
-    *,
-    hollow: bool,
-    inners: Sequence[Inner] | None = None,
-) -> JointFit:
-    """Joint GMM on the part's instruments and, by default, the inner matrices W and W²."""
-    if inners is None:
-        inners = simple_inners(distinct(data.w, data.w_error), hollow)
-    return problem.fit(part.instruments, inners)
+def simple_gmm(problem: JointProblem, part: Part, panel: Panel, *, hollow: bool) -> JointFit:
+    """Joint GMM on the part's instruments and the user's inner matrices, or else W and W²."""
+    own = [plain(a) for a in panel.inner or []]
+    return problem.fit(
+        part.instruments, own or simple_inners(distinct(panel.w, panel.w_error), hollow)
+    )
 
 
-def from_joint(found: JointFit, data: Data, traces: Traces, steps: int = 2) -> Fit:
-    k = len(found.parameters) - len(data.w_error)
-    fit = Fit(
-        found.parameters, found.covariance, k, found.noise.sigma2, found.j_test, traces, steps,
-        found.converged, details={"one_step": found.one_step},
-    )  # fmt: skip
+def from_joint(found: JointFit, panel: Panel, traces: Traces, steps: int = 2) -> Fit:
+    warnings: list[EstimationWarning] = []
     if found.swapped:
-        fit.warnings.append(
+        warnings.append(
             ConvergenceWarning(
                 "The estimates have left their consistent start: 2SLS puts rho about where they "
                 "have lambda, so the two may be swapped. Compare with 2SLS, and with a model "
@@ -132,19 +127,21 @@ def from_joint(found: JointFit, data: Data, traces: Traces, steps: int = 2) -> F
             )
         )
     if found.widening > 2:
-        fit.warnings.append(
+        warnings.append(
             WeakMomentsWarning(
                 "The regressors are too weak to tell the spatial lag from the spatial error: rho "
                 "and lambda fit about as well when swapped. Their standard errors are widened to "
                 "cover that. Consider a model with only one of the two."
             )
         )
-    return fit
-
-
-def uncentred(fit: Fit, centring: design.Centring) -> Fit:
-    return replace(
-        fit,
-        parameters=centring.coefficients(fit.parameters),
-        covariance=centring.covariance(fit.covariance),
+    return Fit(
+        panel=panel,
+        parameters=found.parameters,
+        covariance=found.covariance,
+        sigma2=found.noise.sigma2,
+        j_test=j_test(found.j_test),
+        iterations=steps,
+        converged=found.converged,
+        trace_error=traces.error,
+        warnings=warnings,
     )

@@ -106,6 +106,44 @@ class Design:
         return table.set_axis(index) if table.shape[1] else None
 
 
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `from_formula`. `constant` is the user's own choice, if any.
+
+    With `reference_levels`, categories drop a level even if the formula has no constant.
+    """
+
+    formula: str
+    data: pd.DataFrame
+    unit: Any
+    time: Any
+    context: Mapping[str, Any]
+    constant: bool | None = None
+    reference_levels: bool = False
+
+
+def evaluate(
+    request: Request, options: Mapping[str, Any], absorbs_constant: bool, panel: bool
+) -> tuple[Design, dict[str, Any]]:
+    """The formula, and the constructor's arguments that it stands for."""
+    design = parse(request.formula, absorbs_constant or request.reference_levels, request.context)
+    design.unit, design.time = request.unit, request.time
+    index = labelled(request.data, request.unit, request.time, panel)
+    if "yend" in design.specs:
+        if "yend" not in options:
+            raise InputError(
+                "This model takes no endogenous regressors. Use GM_ComboFE or GM_ComboRE "
+                "with w=[] and the weights in w_error."
+            )
+        if options["yend"] is not None or options["q"] is not None:
+            raise InputError("Give endogenous regressors in the formula or as yend, not both.")
+    elif options.get("yend") is not None and request.unit is not None:
+        raise InputError("Name endogenous regressors in the formula, as in y ~ x + [x2 ~ z].")
+    tables = {role: design.table(role, request.data, index) for role in design.specs}
+    constant = design.constant if request.constant is None else request.constant
+    return design, {**tables, "constant": constant}
+
+
 def parse(formula: str, absorbs_constant: bool, context: Mapping[str, Any]) -> Design:
     """Split "y ~ x + [yend ~ q]" into its parts."""
     if not isinstance(formula, str):

@@ -5,15 +5,13 @@ from __future__ import annotations
 import functools
 import inspect
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 
 from ..exceptions import UnknownOptionError
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def check_choice(name: str, value: Any, valid: tuple[Any, ...]) -> None:
@@ -49,24 +47,24 @@ def _check(name: str, value: Any, hint: Any) -> None:
         raise UnknownOptionError(f"{name} must be a number, 0 or more; got {value!r}.")
 
 
-def checked(init: _Function) -> _Function:
-    """Validate a constructor's keyword-only options, and keep them in `self._options`."""
-    parameters = inspect.signature(init).parameters
-    defaults = {n: p.default for n, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
-    hints = typing.get_type_hints(init)
+def check_known(owner: type, names: Iterable[str]) -> None:
+    """Refuse a keyword that a class's constructor lacks, and list its options."""
+    parameters = inspect.signature(owner.__init__).parameters  # type: ignore[misc]
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return
+    for name in names:
+        if name not in parameters:
+            valid = ", ".join(n for n, p in parameters.items() if p.kind is p.KEYWORD_ONLY)
+            raise UnknownOptionError(
+                f"{owner.__name__} has no option {name!r}. The valid options are {valid}."
+            )
 
-    @functools.wraps(init)
-    def wrapper(self: Any, *args: Any, **options: Any) -> None:
-        for name, value in options.items():
-            if name not in parameters:
-                raise UnknownOptionError(
-                    f"{type(self).__name__} has no option {name!r}. "
-                    f"The valid options are {', '.join(defaults)}."
-                )
-            _check(name, value, hints[name])
-        self._options = {**defaults, **options}
-        init(self, *args, **options)
-        # The fit holds its own copies; the caller's tables and weights are let go.
-        del self._options
 
-    return typing.cast(_Function, wrapper)
+_hints = functools.cache(typing.get_type_hints)
+
+
+def check_values(function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    """Refuse an option that does not fit the function's annotation."""
+    for name, hint in _hints(function).items():
+        if name in options:
+            _check(name, options[name], hint)

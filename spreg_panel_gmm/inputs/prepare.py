@@ -1,58 +1,30 @@
-"""Assemble a model's data and names from the arguments of a public class."""
+"""Assemble a `Panel` from the arguments of a public or a Base class."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..core.columns import Array
+from ..core.columns import Array, from_long
+from ..core.effects import Effects
 from ..core.operators import Operator, apply
-from ..data import Data
-from ..exceptions import EstimationWarning, InputError, RowOrderWarning
+from ..exceptions import InputError, RowOrderWarning
 from ..limits import MAX_REGRESSORS, check_size
+from .formulas import Request, check_no_unused_ids, evaluate
+from .graphs import matrix_of
 from .ids import few
+from .panel import Form, Labels, Panel, SpatialTerm, indexed
 from .tables import Reader
-from .weights import Weights, read_weights
+from .weights import read_inner_matrices, read_weights
 from .wide import wide_names
 
-
-@dataclass(frozen=True)
-class SpatialTerm:
-    """An SLX regressor: `operator` to the power `order`, times regressor `variable`."""
-
-    variable: int
-    operator: Operator
-    order: int
-    name: str
-
-
-@dataclass(frozen=True)
-class Labels:
-    """The names and ids of a model, and how its regressors were built.
-
-    `kept` marks the columns of the user's x that are not constant, and `x` names them.
-    `found` has the names that the tables of "x" and "yend" carried themselves.
-    """
-
-    reader: Reader
-    weights: Weights
-    y: str
-    x: list[str]
-    kept: list[bool]
-    slx: list[SpatialTerm]
-    yend: list[str]
-    q: list[str]
-    notes: list[str]
-    found: dict[str, list[str]]
-    warnings: list[EstimationWarning]
-
-
-def indexed(name: str, label: str) -> str:
-    """ "lambda[border]" for a labelled matrix, "lambda" for the only one."""
-    return f"{name}[{label}]" if label else name
+# What `from_arrays` reads from a Base class's options, beside the lags of y.
+ARRAY_OPTIONS = ("w_error", "yend", "q", "time_effects", "inner_matrices")
+LAG_OPTIONS = ("time_lags", "spat_lag", "spacetime_lag")
 
 
 def with_slx(x: Sequence[Array], terms: Sequence[SpatialTerm]) -> list[Array]:
@@ -127,15 +99,63 @@ def _slx_terms(
     ]
 
 
-def prepare(
-    y: Any, x: Any, w: Any, options: Mapping[str, Any], *, effects: str, lags: bool, errors: bool
-) -> tuple[Data, Labels]:
-    """Validate and align everything. `lags` and `errors` say which spatial parts the model has."""
-    w_error = options.get("w_error") if errors else []
-    weights = read_weights(w, w_error, options.get("ids"), y if effects == "none" else None)
-    reader = Reader(weights.units, panel=effects != "none")
+def _terms(form: Form, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The effects and the lags of y, as fields of a `Panel`."""
+    effects = Effects(form.unit_effects, bool(options.get("time_effects", form.time_effects)))
+    return {
+        "effects": effects,
+        **{name: options.get(name, getattr(form, name)) for name in LAG_OPTIONS},
+    }
+
+
+def _inner_option(options: Mapping[str, Any]) -> str | None:
+    """The option that holds the user's own inner matrices, if one does."""
+    names = ("moments", "inner_matrices")
+    return next((name for name in names if not isinstance(options.get(name), str | None)), None)
+
+
+def from_arrays(y: Array, x: Array | None, w: Any, options: Mapping[str, Any], form: Form) -> Panel:
+    """An unchecked panel from long arrays. A first column of ones is the constant."""
+
+    def operators(matrices: Any) -> list[Operator]:
+        listed = matrices if isinstance(matrices, list | tuple) else [matrices]
+        return [Operator(sparse.csr_array(matrix_of(m), dtype=float)) for m in listed]
+
+    def columns(values: Array | None) -> list[Array]:
+        return [] if values is None else from_long(np.reshape(values, (len(y), -1)), n)
+
+    lags, w_error = operators(w), options.get("w_error") if form.errors else []
+    errors = lags if w_error is None or w_error is w else operators(w_error)
+    n = (lags + errors)[0].n if lags + errors else len(y)
+    exogenous, yend, inner = columns(x), columns(options.get("yend")), _inner_option(options)
+    constant = not form.unit_effects and bool(exogenous) and bool((exogenous[0] == 1).all())
+    return Panel(
+        y=columns(y)[0],
+        x=exogenous[constant:],
+        w=lags if form.lags else [],
+        w_error=errors,
+        names=[f"column {j}" for j in range(constant, len(exogenous) + len(yend))],
+        yend=yend,
+        q=columns(options.get("q")),
+        constant=constant,
+        inner=operators(options[inner]) if inner else None,
+        **_terms(form, options),
+    )
+
+
+def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> Panel:
+    """Validate and align everything. `y` may be a formula's `Request`, which also holds x."""
+    request, design = y, None
+    if isinstance(request, Request):
+        design, tables = evaluate(request, options, form.unit_effects, form.periods)
+        y, x, options = tables["y"], tables["x"], {**options, **tables}
+    w_error = options.get("w_error") if form.errors else []
+    weights = read_weights(w, w_error, options.get("ids"), None if form.periods else y)
+    reader = Reader(weights.units, panel=form.periods)
     (dependent,), found = reader.read(y, "y", variables=1)
-    if reader.t < 2 and effects != "none":
+    if design and not reader.matched_by_id:
+        check_no_unused_ids(request.data, weights.units.known)
+    if reader.t < 2 and form.periods:
         raise InputError(
             "Too few periods: a panel needs at least 2, but the data have 1. Stack the periods in "
             "rows, or give y one column per period. For a cross-section use GM_SARAR."
@@ -154,7 +174,7 @@ def prepare(
     q, name_q = read(options.get("q"), "q", "instrument_")
 
     kept = [not _is_constant(column) for column in columns]
-    constant = effects in ("none", "random") and (options.get("constant", True) or not all(kept))
+    constant = not form.unit_effects and (options.get("constant", True) or not all(kept))
     notes = []
     if not all(kept):
         dropped = ", ".join(name for name, keep in zip(names, kept, strict=True) if not keep)
@@ -163,25 +183,53 @@ def prepare(
     columns = [column for column, keep in zip(columns, kept, strict=True) if keep]
     names = [name for name, keep in zip(names, kept, strict=True) if keep]
     slx = _slx_terms(options, names, kept, weights.lag or weights.error)
-    data = Data(
-        dependent,
-        with_slx(columns, slx),
-        list(weights.lag.values()) if lags else [],
-        list(weights.error.values()),
-        [*names, *(term.name for term in slx), *name_yend],
-        yend,
-        q,
-        bool(constant),
-        bool(options.get("time_effects", False)),
+    by_unit = not reader.matched_by_id and any(
+        map(_looks_sorted_by_unit, (dependent, *columns[:5]))
     )
-    warned: list[EstimationWarning] = []
-    if not reader.matched_by_id and any(map(_looks_sorted_by_unit, (dependent, *columns[:5]))):
-        warned.append(
-            RowOrderWarning(
-                "The rows look sorted by unit, but unlabelled rows are read period by period. "
-                "If so, every estimate is wrong: use from_formula(..., unit=, time=)."
-            )
+    order = RowOrderWarning(
+        "The rows look sorted by unit, but unlabelled rows are read period by period. "
+        "If so, every estimate is wrong: use from_formula(..., unit=, time=)."
+    )
+    labels = Labels(
+        reader=reader,
+        weights=weights,
+        formula=design,
+        y=name_y,
+        x=names,
+        kept=kept,
+        slx=slx,
+        yend=name_yend,
+        q=name_q,
+        found=carried,
+        notes=notes,
+        warnings=[order] if by_unit else [],
+        data_set=options.get("name_ds") or "unknown",
+        w=options.get("name_w") or "unknown",
+        shown=frozenset(key for key in ("vm", "latex", "spat_impacts") if options.get(key)),
+    )
+    panel = Panel(
+        y=dependent,
+        x=with_slx(columns, slx),
+        w=list(weights.lag.values()) if form.lags else [],
+        w_error=list(weights.error.values()),
+        names=[*names, *(term.name for term in slx), *name_yend],
+        yend=yend,
+        q=q,
+        constant=bool(constant),
+        given_labels=labels,
+        **_terms(form, options),
+    )
+    check_names(panel.parameter_names)
+    if option := _inner_option(options):
+        hollow = bool(options.get("robust"))
+        inner = read_inner_matrices(options[option], weights.units, option, hollow)
+        return replace(panel, inner=inner)
+    return panel
+
+
+def check_names(names: list[str]) -> None:
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise InputError(
+            f"Several parameters would be called {few(sorted(repeated))}. Drop the duplicate "
+            "column if it is the same variable twice (collinear), or else rename it."
         )
-    return data, Labels(
-        reader, weights, name_y, names, kept, slx, name_yend, name_q, notes, carried, warned
-    )

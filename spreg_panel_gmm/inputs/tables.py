@@ -152,8 +152,7 @@ class Reader:
                 self.units.positions(index.unique(), what)
             raise InputError(
                 f"{what} has {len(table):,} rows, which does not fit weights of {n:,} units. "
-                "It needs "
-                "one row per unit, or per unit and period. Check the weights' size, "
+                "It needs one row per unit, or per unit and period. Check the weights' size, "
                 "or see balance_panel()."
             )
         rows = self._place(index, len(table), what)
@@ -178,10 +177,8 @@ class Reader:
             columns = [np.array(values[:, j : j + self.t], dtype=float, order="C") for j in starts]
             names = wide_names(labels, self.t, what, self._periods) if _named(labels) else []
         else:
-            columns, names = (
-                from_long(values, n),
-                [str(c) for c in labels] if _named(labels) else [],
-            )
+            columns = from_long(values, n)
+            names = [str(label) for label in labels] if _named(labels) else []
         for j, column in enumerate(columns):
             self._check_finite(
                 column, f"{what} ({names[j]})" if names else f"{what} (column {j + 1})"
@@ -209,9 +206,8 @@ class Reader:
             order = first_rows.order if rows.order is None else rows.order
             if order is not None and (order != np.arange(len(order))).any():
                 raise InputError(
-                    f"Only one of {first} and {what} is labelled by unit, "
-                    "and its rows are not in the "
-                    "weights' order, so the other's order is unknown. Give both the same index."
+                    f"Only one of {first} and {what} is labelled by unit, and its rows are not in "
+                    "the weights' order, so the other's is unknown. Give both the same index."
                 )
         elif (
             rows.order is None
@@ -248,12 +244,8 @@ class Reader:
             raise InputError(
                 f"{what} must hold {variables} variable(s), but has {shape[1]} columns."
             )
-        check_size(
-            count,
-            MAX_REGRESSORS,
-            f"variables in {what}",
-            "Use fewer; fixed effects need no dummies.",
-        )
+        remedy = "Use fewer; fixed effects need no dummies."
+        check_size(count, MAX_REGRESSORS, f"variables in {what}", remedy)
 
     def _check_finite(self, column: Array, what: str) -> None:
         if np.isfinite(np.einsum("it->", column)):

@@ -204,9 +204,8 @@ def _checked(operator: Operator, units: Units, what: str) -> Operator:
     looped = np.flatnonzero(operator.diagonal)
     if len(looped):
         raise InputError(
-            f"{what} has a non-zero diagonal, at units {few(units.labels[looped])}. "
-            "A unit cannot be "
-            "its own neighbour: set the diagonal to zero (libpysal.weights.fill_diagonal(w, 0))."
+            f"{what} has a non-zero diagonal, at units {few(units.labels[looped])}. A unit "
+            "cannot be its own neighbour: set it to zero (libpysal.weights.fill_diagonal(w, 0))."
         )
     return operator
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from formulaic.utils.context import capture_context
 from scipy import special
 
 from ..core.columns import Array, gram, residual, unit_products
+from ..core.effects import Effects
 from ..core.linear import Statistic, inverse_root
 from ..core.operators import Operator, apply, row_sums_of_product
-from ..data import Data
 from ..estimators import design
 from ..exceptions import InputError
-from ..inputs import formulas
-from ..inputs.prepare import indexed, prepare
+from ..inputs.formulas import Request
+from ..inputs.panel import Form, Panel, indexed
+from ..inputs.prepare import prepare
 
 _NO_LAG, _NO_ERROR = "no spatial lag of y", "no spatial error correlation"
 
@@ -78,21 +79,18 @@ def panel_diagnostics(
     -0.438
     """
     if isinstance(y, str):
-        parsed = formulas.parse(y, True, capture_context(1) or {})
-        if "yend" in parsed.specs:
-            raise InputError(
-                "These tests rest on OLS, so the formula cannot have endogenous regressors."
-            )
-        index = formulas.labelled(x, unit, time, True)
-        y, x = (parsed.table(role, x, index) for role in ("y", "x"))
-    data, labels = prepare(y, x, w, {"ids": ids}, effects="random", lags=False, errors=True)
+        y, x = Request(y, x, unit, time, capture_context(1) or {}, reference_levels=True), None
+    data = prepare(y, x, w, {"ids": ids, "yend": None, "q": None}, Form(lags=False))
+    labels = data.labels
+    if data.yend:
+        raise InputError(
+            "These tests rest on OLS, so the formula cannot have endogenous regressors."
+        )
     for warning in labels.warnings:
         warnings.warn(warning, stacklevel=2)
     within = design.within_part(data, data.x)
-    design.check_regressors(
-        [within, design.between_part(data, data.x)[0]], data, unit_effects=False
-    )
-    design.check_products(within.products[:1, :1], [], data.n, replace(data, constant=False), True)
+    design.check_regressors([within, design.between_part(data, data.x)[0]], data)
+    design.check_products(within.products[:1, :1], [], data.n, Effects(units=True))
     centred = [np.ones_like(data.y), *(column - column.mean() for column in data.x)]
     fits = {
         "pooled": _Regression.fit(data.y, centred, data.t),
@@ -118,13 +116,8 @@ def panel_diagnostics(
 
 
 def _row(statistic: Statistic, null: str, **more: float) -> dict[str, Any]:
-    return {
-        "statistic": statistic.value,
-        "df": statistic.df,
-        "pvalue": statistic.pvalue,
-        "null": null,
-        **more,
-    }
+    numbers = {"statistic": statistic.value, "df": statistic.df, "pvalue": statistic.pvalue}
+    return {**numbers, "null": null, **more}
 
 
 def _lagrange(fit: _Regression, w: Operator, trace: float) -> dict[str, dict[str, Any]]:
@@ -192,7 +185,7 @@ def _baltagi_song_koh(errors: Array, w: Operator, trace: float) -> dict[str, dic
     }
 
 
-def _pesaran(errors: Array, data: Data) -> dict[str, Any]:
+def _pesaran(errors: Array, data: Panel) -> dict[str, Any]:
     """The sum of all pairwise correlations is a sum of squares, so no N×N matrix is needed."""
     sizes = np.sqrt(unit_products(errors, errors))
     varying = sizes > 1e-12 * sizes.max()

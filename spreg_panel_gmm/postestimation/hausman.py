@@ -7,11 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from ..core.columns import Array, gram
+from ..core.hypothesis import HypothesisTest, describe
 from ..core.linear import Statistic, inverse_root
 from ..core.operators import apply
+from ..estimators.fit import Fit, fit_of
 from ..estimators.random_effects import split
 from ..exceptions import InputError
-from ..inference import HypothesisTest, describe
 from ..inputs.ids import few, locate
 from ..inputs.options import check_choice
 
@@ -53,10 +54,26 @@ def hausman(
     True
     """
     check_choice("method", method, ("between", "difference"))
+    try:
+        fixed, random = fit_of(fe), fit_of(re)
+        paired = fixed.effects.units and not fixed.skipped and bool(random.components)
+    except InputError:
+        paired = False
+    if not paired or not (fixed.panel.given_labels and random.panel.given_labels):
+        raise InputError(
+            "hausman(fe, re) needs a fixed-effects model first and a random-effects model second; "
+            f"got {type(fe).__name__} and {type(re).__name__}."
+        )
+    return _contrast(fixed, random, method)
+
+
+def _contrast(fe: Fit, re: Fit, method: str) -> HypothesisTest:
     shared = _shared_rows(fe, re)
-    slopes, covariance = fe.betas.ravel()[: fe.k], fe.vm[: fe.k, : fe.k]
+    slopes, covariance = fe.parameters[: fe.k], fe.covariance[: fe.k, : fe.k]
     root = inverse_root(covariance)
-    gains, directions = np.linalg.eigh(root @ (covariance - re.vm[np.ix_(shared, shared)]) @ root.T)
+    gains, directions = np.linalg.eigh(
+        root @ (covariance - re.covariance[np.ix_(shared, shared)]) @ root.T
+    )
     positive = gains > 1e-8
     problem = "The difference of the two covariance matrices is not positive definite"
     if method == "between":
@@ -68,7 +85,7 @@ def hausman(
         raise InputError(
             f'{problem} in any direction. Use method="between", which does not need it.'
         )
-    contrast = (directions.T @ root @ (slopes - re.betas.ravel()[shared]))[positive]
+    contrast = (directions.T @ root @ (slopes - re.parameters[shared]))[positive]
     statistic = Statistic(float(contrast**2 @ (1 / gains[positive])), int(positive.sum()))
     note = (
         f"{problem}, so only {positive.sum()} of {fe.k} directions are tested. "
@@ -77,17 +94,10 @@ def hausman(
     return describe(statistic, "Hausman test", _NULL, "" if positive.all() else note)
 
 
-def _shared_rows(fe: Any, re: Any) -> list[int]:
+def _shared_rows(fe: Fit, re: Fit) -> list[int]:
     """The rows of `re` that match the coefficients of `fe`, once the two are seen to be a pair."""
-    if [getattr(m, "_effects", None) for m in (fe, re)] != ["fixed", "random"] or not all(
-        hasattr(m, "name_z") for m in (fe, re)
-    ):
-        raise InputError(
-            "hausman(fe, re) needs a fixed-effects model first and a random-effects model second; "
-            f"got {type(fe).__name__} and {type(re).__name__}."
-        )
-    first, second = fe._data, re._data
-    order = locate(fe._labels.reader.unit_labels, re._labels.reader.unit_labels)
+    first, second = fe.panel, re.panel
+    order = locate(fe.panel.labels.reader.unit_labels, re.panel.labels.reader.unit_labels)
     order = order if (order >= 0).all() else np.arange(second.n)
     if first.y.shape != second.y.shape or not np.allclose(
         first.y, second.y[order], rtol=1e-6, atol=0
@@ -97,8 +107,8 @@ def _shared_rows(fe: Any, re: Any) -> list[int]:
         raise InputError(
             "Only one of the models has time effects. Give both the same time_effects."
         )
-    own, other = fe.name_z[: fe.k], re.name_z[: re.k]
-    varying = split(second, re._settings.get("w_lags", 2), False)[0][0].positions
+    own, other = fe.names[: fe.k], re.names[: re.k]
+    varying = split(second, re.options)[0][0].positions
     lone = set(own) ^ {other[j] for j in varying}
     if lone or not own:
         raise InputError(
@@ -108,11 +118,11 @@ def _shared_rows(fe: Any, re: Any) -> list[int]:
     return [other.index(name) for name in own]
 
 
-def _between_contrast(re: Any, shared: list[int], slopes: Array, covariance: Array) -> Statistic:
+def _between_contrast(re: Fit, shared: list[int], slopes: Array, covariance: Array) -> Statistic:
     """How badly the fixed-effects slopes fit the filtered unit means."""
-    part = split(re._data, re._settings.get("w_lags", 2), re._settings.get("lag_q", False))[0][1]
-    equation = apply(re._error_filter, [part.y, *part.regressors])
-    exogenous = np.flatnonzero(part.positions < re._data.constant + len(re._data.x))
+    part = split(re.panel, re.options)[0][1]
+    equation = apply(re.error_filter, [part.y, *part.regressors])
+    exogenous = np.flatnonzero(part.positions < re.panel.constant + len(re.panel.x))
     instruments = [*(equation[1 + j] for j in exogenous), *part.instruments]
     # In these coordinates the between moments have the covariance σ₁²·I.
     root = inverse_root(gram(instruments))
@@ -126,10 +136,10 @@ def _between_contrast(re: Any, shared: list[int], slopes: Array, covariance: Arr
     design = whitened[:, [1 + j for j in shared]]
     products = design.T @ design
     score = design.T @ whitened[:, 0] - products @ slopes
-    variance = re.sigma2_1
-    if len(re.lam):
+    variance = re.parameters[-1]
+    if re.panel.w_error:
         # The error moments leave out the degrees of freedom that the between fit uses.
-        variance *= re.n_units / max(re.n_units - len(part.regressors), 1)
+        variance *= re.panel.n / max(re.panel.n - len(part.regressors), 1)
     root = inverse_root(variance * products + products @ covariance @ products)
     if not len(root):
         raise InputError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,23 +13,23 @@ from ..core.best_moments import distinct
 from ..core.columns import Array
 from ..core.operators import Filter, Lags, LinearMap, Operator
 from ..core.traces import Factors, Traces, probe_diagonals
+from ..estimators.fit import Fit
 from ..exceptions import InputError, StabilityWarning
 from ..inputs.options import check_choice
-
-if TYPE_CHECKING:
-    from ..estimators.model import Model
 
 # A parameter's row in betas, and the matrix that it multiplies (none for the identity).
 _Term = tuple[int, tuple[Operator, ...]]
 _KINDS = ("direct", "indirect", "total")
 
 
-def table(model: Model, horizon: str | None, traces: str, seed: int) -> pd.DataFrame:
+def table(
+    fit: Fit, horizon: str | None = None, traces: str = "auto", seed: int = 0
+) -> pd.DataFrame:
     """See `Model.impacts`."""
-    dynamic = model._effects == "differenced"
+    dynamic = fit.panel.time_lags > 0
     check_choice("traces", traces, ("auto", "exact", "approximate"))
     check_choice("horizon", horizon, (None, "short", "long") if dynamic else (None,))
-    data, labels, policy = model._data, model._labels, model._data.traces(traces, seed)
+    data, labels, policy = fit.panel, fit.panel.labels, fit.panel.traces(traces, seed)
     start = int(data.constant)
     variables: dict[str, list[_Term]] = {name: [(start + j, ())] for j, name in enumerate(labels.x)}
     for j, term in enumerate(labels.slx, start=start + len(labels.x)):
@@ -38,17 +38,17 @@ def table(model: Model, horizon: str | None, traces: str, seed: int) -> pd.DataF
     if not variables:
         raise InputError("The model has no regressors, so it has no impacts.")
 
-    rows = model._rho_rows
-    feedback: list[_Term] = [
-        (j, (w,)) for j, w in zip(range(rows.start, rows.stop), data.w, strict=False)
-    ]
+    def terms(rows: slice, factors: list[tuple[Operator, ...]]) -> list[_Term]:
+        return list(zip(range(rows.start, rows.stop), factors, strict=False))
+
+    feedback = terms(data.rows.rho, [(w,) for w in data.w])
     if not dynamic or horizon == "short":
-        return _impacts(model, variables, feedback, policy)
-    short = _impacts(model, variables, feedback, policy) if horizon is None else None
-    if model._fit.details["radius"] < 1:
-        feedback += [(rows.start - 1, ())]
-        feedback += [(j, (w,)) for j, w in zip(range(rows.stop, model.k), data.w, strict=False)]
-        long = _impacts(model, variables, feedback, policy)
+        return _impacts(fit, variables, feedback, policy)
+    short = _impacts(fit, variables, feedback, policy) if horizon is None else None
+    if fit.radius < 1:
+        feedback += terms(data.rows.phi, [()] * data.time_lags)
+        feedback += terms(data.rows.eta, [(w,) for w in data.w])
+        long = _impacts(fit, variables, feedback, policy)
     elif short is None:
         raise InputError("The estimated system is not stable, so it has no long-run impacts.")
     else:
@@ -60,24 +60,24 @@ def table(model: Model, horizon: str | None, traces: str, seed: int) -> pd.DataF
 
 
 def _impacts(
-    model: Model, variables: dict[str, list[_Term]], feedback: list[_Term], traces: Traces
+    fit: Fit, variables: dict[str, list[_Term]], feedback: list[_Term], traces: Traces
 ) -> pd.DataFrame:
     """Average A⁻¹B, where A = I − Σ feedback and B is the sum of a variable's terms."""
-    parameters = model._fit.parameters
+    parameters = fit.parameters
     scale = 1 - sum(parameters[row] for row, factors in feedback if not factors)
     operators = distinct(*(factors for _, factors in feedback))
     sums = [sum(parameters[row] for row, f in feedback if f == (w,)) for w in operators]
     spatial = Filter(operators, np.array(sums) / scale)
-    if model._lag_filter.radius() >= 1:
+    if fit.lag_filter.radius() >= 1:
         raise InputError(
-            f"rho = {np.round(model.rho, 4)} is outside its admissible range, "
+            f"rho = {np.round(fit.lag_filter.coefficients, 4)} is outside its admissible range, "
             "so there are no impacts."
         )
     matrices = list(dict.fromkeys(factors for terms in variables.values() for _, factors in terms))
     directions = [factors for _, factors in feedback]
     # Traces should be as sharp, next to the impacts' standard errors, whatever the sample.
     rows = [terms[0][0] for terms in variables.values()]
-    sharpness = np.max(np.abs(parameters[rows]) / model.std_err[rows]) / np.sqrt(traces.n)
+    sharpness = np.max(np.abs(parameters[rows]) / fit.std_err[rows]) / np.sqrt(traces.n)
     tolerance = float(np.clip(0.03 / max(sharpness, 1e-9), 0.003, 0.1))
     levels, slopes = _averages(spatial, matrices, directions, traces, tolerance)
     levels, slopes = levels / scale, slopes / scale**2
@@ -92,7 +92,7 @@ def _impacts(
             gradient[:, [r for r, _ in feedback]] += parameters[row] * slopes[:, j]
         split = np.array([[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]])
         values, gradient = split @ values, split @ gradient
-        errors = np.sqrt(np.einsum("ij,jk,ik->i", gradient, model.vm, gradient))
+        errors = np.sqrt(np.einsum("ij,jk,ik->i", gradient, fit.covariance, gradient))
         z = np.divide(values, errors, out=np.full(3, np.nan), where=errors > 0)
         records[name] = [*values, *errors, *2 * special.ndtr(-np.abs(z))]
     columns = [kind + suffix for suffix in ("", "_se", "_p") for kind in _KINDS]

@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.columns import Array, to_long
+from ..estimators.fit import Fit
 from ..exceptions import InputError
 from ..inputs import formulas
 from ..inputs.ids import check_consecutive, few, locate
 from ..inputs.prepare import with_slx
 from ..inputs.tables import Reader
+from . import tables
 from .structure import structure
 
-if TYPE_CHECKING:
-    from ..estimators.model import Model
 
-
-def predict(model: Model, x: Any, yend: Any, steps: int | None, random_effects: bool) -> pd.Series:
+def predict(fit: Fit, x: Any, yend: Any, steps: int | None, random_effects: bool) -> pd.Series:
     """See `Model.predict`."""
-    data, fitted, parts = model._data, model._labels.reader, structure(model)
+    data, fitted, parts = fit.panel, fit.panel.labels.reader, structure(fit)
     skipped = int(parts.phi is not None)
-    if random_effects and model._effects != "random":
+    if random_effects and not fit.components:
         raise InputError("random_effects=True needs a random-effects model.")
     if steps is not None and (data.x or data.yend or not skipped or x is not None or steps < 1):
         raise InputError(
@@ -38,7 +37,7 @@ def predict(model: Model, x: Any, yend: Any, steps: int | None, random_effects: 
         columns = [column[:, skipped:] for column in (*data.x, *data.yend)]
         periods, known = fitted.periods[skipped:], np.arange(skipped, data.t)
     else:
-        reader, columns = _read(model, x, yend)
+        reader, columns = _read(fit, x, yend)
         periods, order = reader.periods, reader.order
         known = _known_periods(fitted, reader, dynamic=bool(skipped))
         if skipped and not reader.labelled_periods:
@@ -47,23 +46,15 @@ def predict(model: Model, x: Any, yend: Any, steps: int | None, random_effects: 
     drive = parts.mean(columns, (data.n, len(periods)))
     drive += parts.periods[:, np.where(known < 0, -1, known - skipped)]
     if random_effects:
-        drive += np.asarray(getattr(model, "random_effects"))[:, None]  # noqa: B009
+        drive += np.asarray(tables.random_effects(fit))[:, None]
     if skipped and known[0] == 0:
         # The first period only supplies y₀, so it has no prediction.
         later = parts.solve(drive[:, 1:], data.y[:, 0])
         values = np.column_stack([np.full(data.n, np.nan), later])
     else:
         values = parts.solve(drive, data.y[:, max(known[0] - 1, -1)] if skipped else None)
-    units, fitted_periods = model._index_parts()
-    index = units
-    if model._effects != "none":
-        index = pd.MultiIndex.from_product([periods.rename(fitted_periods.name), units]).swaplevel()
-    result = pd.Series(to_long([values]).ravel(), index, name="predy")
-    return (
-        result.iloc[np.argsort(order)]
-        if order is not None and len(order) == len(result)
-        else result
-    )
+    result = pd.Series(to_long([values]).ravel(), tables.cells(fit, periods), name="predy")
+    return result if order is None or len(order) != len(result) else result.iloc[np.argsort(order)]
 
 
 def _following(periods: pd.Index, count: int) -> pd.Index:
@@ -74,8 +65,8 @@ def _following(periods: pd.Index, count: int) -> pd.Index:
     return pd.Index([f"+{step}" for step in ahead])
 
 
-def _read(model: Model, x: Any, yend: Any) -> tuple[Reader, list[Array]]:
-    labels, design, panel = model._labels, model._formula, model._effects != "none"
+def _read(fit: Fit, x: Any, yend: Any) -> tuple[Reader, list[Array]]:
+    labels, design, panel = fit.panel.labels, fit.panel.labels.formula, fit.panel.t > 1
     if design is not None:
         index = formulas.labelled(x, design.unit, design.time, panel)
         table, x = x, design.table("x", x, index)

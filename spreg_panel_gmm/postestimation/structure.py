@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.columns import Array, residual, unit_means
+from ..core.columns import Array, residual
 from ..core.operators import Filter
+from ..estimators.fit import Fit
 from ..exceptions import InputError
 
 
@@ -46,8 +46,7 @@ def solve(
     if lag.radius() >= 1:
         raise InputError(
             f"rho = {np.round(lag.coefficients, 4)} is outside its admissible range, "
-            "so the model has "
-            "no reduced form."
+            "so the model has no reduced form."
         )
     inverse = lag.inverse()
     if phi is None or previous is None:
@@ -58,24 +57,19 @@ def solve(
     return y
 
 
-def structure(model: Any) -> Structure:
-    data, parameters = model._data, model._fit.parameters
-    free = data.constant + len(data.x) + len(data.yend)
-    slopes, constant = parameters[data.constant : free], float(parameters[: data.constant].sum())
-    if model._effects != "differenced":
-        units, periods = model._unit_and_period_effects
-        none = Filter([], np.zeros(0))
-        return Structure(
-            slopes, constant, model._lag_filter, None, none, units, periods, model._residual
-        )
-    y, *regressors = model._levels()
-    raw = residual(y, regressors, parameters[: model.k])
-    units, periods = (
-        unit_means(raw),
-        data.time_effects * (raw.mean(axis=0, keepdims=True) - raw.mean()),
-    )
-    eta = parameters[model._rho_rows.stop : model.k]
-    past = Filter(data.w[: len(eta)], -eta)
+def structure(fit: Fit) -> Structure:
+    panel, rows, parameters = fit.panel, fit.panel.rows, fit.parameters
+    units, periods, residuals = (
+        replace(fit, differenced=0) if fit.differenced else fit
+    ).unexplained
+    eta = parameters[rows.eta]
     return Structure(
-        slopes, 0.0, model._lag_filter, model.phi, past, units, periods, raw - units - periods
+        slopes=parameters[rows.x.start : rows.yend.stop],
+        constant=float(parameters[rows.constant].sum()),
+        lag=fit.lag_filter,
+        phi=float(parameters[rows.phi.start]) if panel.time_lags else None,
+        past=Filter(panel.w[: len(eta)], -eta),
+        units=units,
+        periods=periods,
+        residuals=residuals,
     )

@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 
+from ..core.hypothesis import HypothesisTest, describe
 from ..core.linear import Statistic, inverse_root
+from ..estimators.fit import Fit
 from ..exceptions import InputError
-from ..inference import HypothesisTest, describe
 from ..inputs.ids import few
 
-if TYPE_CHECKING:
-    from ..estimators.model import Model
 
-
-def test(model: Model, restrictions: str | Sequence[str] | Mapping[str, float]) -> HypothesisTest:
+def test(fit: Fit, restrictions: str | Sequence[str] | Mapping[str, float]) -> HypothesisTest:
     """See `Model.wald_test`."""
-    names = model.name_z
+    names = fit.names
     if isinstance(restrictions, Mapping):
         restrictions = [f"{name} = {float(value)!r}" for name, value in restrictions.items()]
     text = restrictions if isinstance(restrictions, str) else ", ".join(map(str, restrictions))
@@ -52,8 +49,8 @@ def test(model: Model, restrictions: str | Sequence[str] | Mapping[str, float]) 
         raise problem
     if np.linalg.matrix_rank(np.column_stack([matrix, values])) > np.linalg.matrix_rank(matrix):
         raise InputError(f"The restrictions {text!r} contradict each other.")
-    root = inverse_root(matrix @ model.vm @ matrix.T)
-    distance = root @ (matrix @ model.betas.ravel() - values)
+    root = inverse_root(matrix @ fit.covariance @ matrix.T)
+    distance = root @ (matrix @ fit.parameters - values)
     equations = [
         part if "=" in part else f"{part} = 0" for part in map(str.strip, coded.split(","))
     ]

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
+from ..estimators.fit import Fit
+from ..postestimation import residuals, tables
 from .formats import number
 from .summary import COLUMNS, description, fit_statistics, impacts_or_reason
-
-if TYPE_CHECKING:
-    from ..estimators.model import Model
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]], *, align: str = "right") -> str:
@@ -35,37 +33,37 @@ def block(parts: Iterable[str]) -> str:
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
-def model_html(model: Model) -> str:
+def model_html(fit: Fit) -> str:
     """What the text summary says, as tables."""
-    size = f"{model.n:,}"
-    if model._effects != "none":
-        size += f" ({model.n_units:,} units, {model.t} periods)"
-    named = [("Data set", model.name_ds), ("Weights matrix", model.name_w)]
+    size = f"{fit.n:,}"
+    if fit.panel.t > 1:
+        size += f" ({fit.panel.n:,} units, {fit.panel.t} periods)"
+    named = [("Data set", fit.panel.labels.data_set), ("Weights matrix", fit.panel.labels.w)]
     facts = [(label, str(value)) for label, value in named if value != "unknown"]
-    facts += [("Dependent variable", model.name_y), ("Observations", size)]
+    facts += [("Dependent variable", fit.panel.labels.y), ("Observations", size)]
     estimates = [
         [name, number(b), number(se), f"{z:.3f}", f"{p:.4f}"]
-        for name, b, se, z, p in model.output.itertuples(index=False)
+        for name, b, se, z, p in tables.output(fit).itertuples(index=False)
     ]
     parts = [
-        paragraph("", model.title),
-        table([], [*facts, *fit_statistics(model), *description(model)], align="left"),
+        paragraph("", fit.title),
+        table([], [*facts, *fit_statistics(fit), *description(fit)], align="left"),
         table(["Variable", *COLUMNS], estimates),
     ]
+    found, notes = residuals.tests_and_notes(fit)
     tests = [
-        [t.name, f"{t.statistic:.3f}", str(t.df or "z"), f"{t.pvalue:.4f}", t.null]
-        for t in model._tests()
+        [t.name, f"{t.statistic:.3f}", str(t.df or "z"), f"{t.pvalue:.4f}", t.null] for t in found
     ]
     if tests:
         parts.append(table(["Test", "Value", "DF", "Probability", "Null hypothesis"], tests))
-    if model._shown["spat_impacts"]:
-        parts.append(_impacts(model))
-    parts += [paragraph(note, "Note:") for note in model._notes()]
-    return block([*parts, *(paragraph(str(warning), "Warning:") for warning in model.warnings)])
+    if "spat_impacts" in fit.panel.labels.shown:
+        parts.append(_impacts(fit))
+    parts += [paragraph(note, "Note:") for note in notes]
+    return block([*parts, *(paragraph(str(warning), "Warning:") for warning in fit.warnings)])
 
 
-def _impacts(model: Model) -> str:
-    found = impacts_or_reason(model)
+def _impacts(fit: Fit) -> str:
+    found = impacts_or_reason(fit)
     if isinstance(found, str):
         return paragraph(found, "Impacts:")
     rows = [

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..estimators.fit import Fit, fit_of
 from ..exceptions import InputError
 from ..inputs.ids import few, locate
 from ..inputs.options import check_choice, check_level
+from ..postestimation import impacts, tables
+from ..shared_docs import documented
 from .estimates import estimates, named
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from ..estimators.model import Model
 
 
 def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
@@ -58,6 +59,7 @@ def _forest(series: dict[str, pd.DataFrame], level: float, what: str, ax: Axes |
     return ax
 
 
+@documented
 def plot_coefficients(
     models: Any, *, names: Sequence[str] | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
@@ -69,15 +71,10 @@ def plot_coefficients(
         Fits of this package or of spreg.
     names : list of str, optional
         The parameters to show; by default all but the constant and the variances.
-    level : float
-        The level of the intervals.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
+    {level}
+    {axes}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
+    {returns_axes}
     """
     tables = {label: estimates(model) for label, model in named(models).items()}
     known = list(dict.fromkeys(name for table in tables.values() for name in table.index))
@@ -90,8 +87,9 @@ def plot_coefficients(
     return _forest(chosen, level, "Estimate", ax)
 
 
+@documented
 def plot_impacts(
-    model: Model,
+    model: Any,
     *,
     horizon: Literal["short", "long"] | None = None,
     level: float = 0.95,
@@ -105,25 +103,22 @@ def plot_impacts(
         A fitted model.
     horizon : {"short", "long"}, optional
         For a dynamic model, only one of the two.
-    level : float
-        The level of the intervals.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
+    {level}
+    {axes}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
+    {returns_axes}
     """
-    table = model.impacts(horizon=horizon).dropna(how="all")
+    fit = fit_of(model)
+    table = impacts.table(fit, horizon).dropna(how="all")
     if table.index.nlevels == 2:
         table = table.set_axis([f"{name} ({run} run)" for run, name in table.index])
     kinds = {kind: table[[kind, f"{kind}_se"]] for kind in ("direct", "indirect", "total")}
-    return _forest(kinds, level, f"Impact on {_text(model.name_y)}", ax)
+    return _forest(kinds, level, f"Impact on {_text(fit.panel.labels.y)}", ax)
 
 
+@documented
 def plot_bands(
-    model: Model,
+    model: Any,
     parameter: Literal["lambda", "rho"] | None = None,
     *,
     level: float = 0.95,
@@ -137,23 +132,20 @@ def plot_bands(
         A fitted model.
     parameter : {"lambda", "rho"}, optional
         By default the one with more matrices, or else λ.
-    level : float
-        The level of the intervals.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
+    {level}
+    {axes}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
+    {returns_axes}
     """
     check_choice("parameter", parameter, (None, "lambda", "rho"))
-    lag = parameter == "rho" or (parameter is None and len(model.rho) > len(model.lam))
-    values, weights = (model.rho if lag else model.lam), model._labels.weights
+    fit = fit_of(model)
+    rho, lam = fit.lag_filter.coefficients, fit.error_filter.coefficients
+    lag = parameter == "rho" or (parameter is None and len(rho) > len(lam))
+    values, weights = (rho if lag else lam), fit.panel.labels.weights
     if not len(values):
         raise InputError(f"The model has no {'rho' if lag else 'lambda'} to plot.")
-    start = model._rho_rows.start if lag else model.k
-    margin = model.conf_int(level)["upper"].to_numpy()[start : start + len(values)] - values
+    rows = fit.panel.rows.rho if lag else fit.panel.rows.lam
+    margin = tables.intervals(fit, level)["upper"].to_numpy()[rows] - values
     ax = _axes(ax, 3.2)
     ax.errorbar(range(len(values)), values, yerr=margin, fmt="o-", capsize=3)
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
@@ -167,7 +159,8 @@ def plot_bands(
     return ax
 
 
-def plot_moran(model: Model, *, band: int = 1, ax: Axes | None = None) -> Axes:
+@documented
+def plot_moran(model: Any, *, band: int = 1, ax: Axes | None = None) -> Axes:
     """Moran scatterplot of the residuals before and after the error process is filtered out.
 
     The slopes use all the residuals; at most 5,000 of each kind are drawn.
@@ -178,20 +171,17 @@ def plot_moran(model: Model, *, band: int = 1, ax: Axes | None = None) -> Axes:
         A fitted model. Without an error process there is only one cloud.
     band : int
         Which weights matrix lags the residuals, counting from 1.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
+    {axes}
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
+    {returns_axes}
     """
-    operators = model._data.w_error or model._data.w
+    fit = fit_of(model)
+    operators = fit.panel.w_error or fit.panel.w
     check_choice("band", band, tuple(range(1, len(operators) + 1)))
     ax = _axes(ax, 4.8)
-    clouds = {"residuals": model._residual}
-    if len(model.lam):
-        clouds["filtered"] = model._error_filter @ model._residual
+    clouds = {"residuals": fit.residuals}
+    if fit.panel.w_error:
+        clouds["filtered"] = fit.innovations
     for label, values in clouds.items():
         values = (values - values.mean()) / values.std()
         x, y = values.ravel(), (operators[band - 1] @ values).ravel()
@@ -206,8 +196,9 @@ def plot_moran(model: Model, *, band: int = 1, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def plot_map(
-    model: Model,
+    model: Any,
     geometry: Any,
     what: Literal["fixed_effects", "random_effects", "sigma2_i", "u", "e_filtered", "predy"] = "u",
     *,
@@ -230,17 +221,13 @@ def plot_map(
         The column of `geometry` with the ids; by default its index.
     period : optional
         The period of a panel's residuals or fitted values; by default the last.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
+    {axes}
     **style
         Passed to ``GeoDataFrame.plot``, such as ``cmap`` or ``scheme``.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
+    {returns_axes}
     """
-    values, title = _mapped_values(model, what, period)
+    values, title = _mapped_values(fit_of(model), what, period)
     if unit is not None and unit not in [*geometry.columns, geometry.index.name]:
         raise InputError(
             f"geometry has no column {unit!r}. Its columns are {few(geometry.columns, 12)}."
@@ -269,24 +256,25 @@ def plot_map(
     return ax
 
 
-def _mapped_values(model: Model, what: str, period: Any) -> tuple[pd.Series, str]:
-    by_unit = {
-        "fixed_effects": "Fixed effects",
-        "random_effects": "Random effects",
-        "sigma2_i": "Error variances",
-    }
+def _mapped_values(fit: Fit, what: str, period: Any) -> tuple[pd.Series, str]:
+    by_unit = (
+        {"random_effects": (tables.random_effects, "Random effects")} if fit.components else {}
+    )
+    if fit.effects.units:
+        by_unit["fixed_effects"] = tables.fixed_effects, "Fixed effects"
+        by_unit["sigma2_i"] = tables.unit_variances, "Error variances"
     by_row = {"u": "Residuals", "e_filtered": "Filtered residuals", "predy": "Fitted values"}
-    check_choice("what", what, (*by_row, *(name for name in by_unit if hasattr(model, name))))
+    check_choice("what", what, (*by_row, *by_unit))
     if what in by_unit:
-        return getattr(model, what), by_unit[what]
-    values = model.to_frame()[what]
+        return by_unit[what][0](fit), by_unit[what][1]
+    values = tables.fitted(fit)[what]
     if values.index.nlevels == 1:
         return values, by_row[what]
-    periods = model._index_parts()[1]
+    periods = fit.panel.labels.axes(fit.skipped)[1]
     position = len(periods) - 1 if period is None else periods.get_indexer([period])[0]
     if position < 0:
         raise InputError(
             f"The model has no residuals for period {period!r}; it has {few(periods, 12)}."
         )
-    rows = slice(position * model.n_units, (position + 1) * model.n_units)
+    rows = slice(position * fit.panel.n, (position + 1) * fit.panel.n)
     return values.iloc[rows].droplevel(1), f"{by_row[what]}, period {periods[position]}"

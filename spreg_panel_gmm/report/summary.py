@@ -5,18 +5,17 @@ from __future__ import annotations
 import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ..core.hypothesis import HypothesisTest
 from ..core.operators import Operator
+from ..estimators.fit import Fit
 from ..exceptions import InputError, StabilityWarning
-from ..inputs.prepare import indexed
+from ..inputs.panel import indexed
+from ..postestimation import impacts, residuals, tables
 from .formats import escape_latex, latex_table, number
-
-if TYPE_CHECKING:
-    from ..estimators.model import Model
 
 WIDTH = 84
 _RULE = "-" * WIDTH
@@ -38,61 +37,62 @@ def describe_weights(w: Operator) -> str:
     )
 
 
-def description(model: Model) -> list[tuple[str, str]]:
+def description(fit: Fit) -> list[tuple[str, str]]:
     """The weights and the settings of a fit, as labelled lines."""
-    weights, lines = model._labels.weights, []
+    weights, lines = fit.panel.labels.weights, []
     same = list(weights.lag.items()) == list(weights.error.items())
     for role, operators in (("w", weights.lag), ("w_error", {} if same else weights.error)):
         lines += [
             (f"Weights {indexed(role, k)}", describe_weights(w)) for k, w in operators.items()
         ]
-    if model._labels.reader.matched_by_id:
-        lines.append(("Rows", "matched to the weights by id"))
-    else:
-        lines.append(("Rows", "taken in the order of the weights"))
-    if model._data.time_effects:
+    by_id = fit.panel.labels.reader.matched_by_id
+    lines.append(
+        ("Rows", "matched to the weights by id" if by_id else "taken in the order of the weights")
+    )
+    if fit.panel.time_effects:
         lines.append(("Time effects", "included"))
-    return lines + model._settings_in_words()
+    return lines + list(fit.settings.items())
 
 
-def fit_statistics(model: Model) -> list[tuple[str, str]]:
+def fit_statistics(fit: Fit) -> list[tuple[str, str]]:
     """The pseudo R² in its variants, and σ²."""
-    lines = [("Pseudo R-squared", f"{model.pr2:.4f}")]
-    if model._effects == "fixed":
-        lines.append(("Within R-squared", f"{getattr(model, 'pr2_within'):.4f}"))  # noqa: B009
-    return [*lines, ("Sigma-square", number(model.sig2, 4))]
+    lines = [("Pseudo R-squared", f"{residuals.r_squared(fit):.4f}")]
+    if fit.effects.units:
+        lines.append(("Within R-squared", f"{residuals.within_r_squared(fit):.4f}"))
+    return [*lines, ("Sigma-square", number(fit.sigma2, 4))]
 
 
-def impacts_or_reason(model: Model) -> pd.DataFrame | str:
+def impacts_or_reason(fit: Fit) -> pd.DataFrame | str:
     """The impacts for a report, or why there are none."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StabilityWarning)  # the fit has said so already
-            return model.impacts().dropna(how="all")
+            return impacts.table(fit).dropna(how="all")
     except InputError as error:
         return str(error)
 
 
-def text(model: Model) -> str:
+def text(fit: Fit) -> str:
     """The whole summary."""
-    heading = f"SUMMARY OF OUTPUT: {model.title}"
-    lines = ["REGRESSION RESULTS", "-" * 18, "", heading, _RULE, *_header(model), ""]
-    numbers = model.output.iloc[:, 1:].to_numpy()
-    if model._shown["latex"]:
-        lines += _latex_table(model.name_z, numbers)
+    heading = f"SUMMARY OF OUTPUT: {fit.title}"
+    lines = ["REGRESSION RESULTS", "-" * 18, "", heading, _RULE, *_header(fit), ""]
+    numbers = tables.output(fit).iloc[:, 1:].to_numpy()
+    if "latex" in fit.panel.labels.shown:
+        lines += _latex_table(fit.names, numbers)
     else:
-        lines += _table("Variable", COLUMNS, zip(model.name_z, numbers, strict=True))
-    if model.name_yend:
-        lines += _wrapped("Instrumented: " + ", ".join(model.name_yend))
-    if model.name_q:
-        lines += _wrapped("External instruments: " + ", ".join(model.name_q))
-    lines += _diagnostics(model)
-    if model._shown["spat_impacts"]:
-        lines += ["", "SPATIAL IMPACTS", *_impacts(model)]
-    if model._shown["vm"]:
-        lines += ["", "COEFFICIENTS VARIANCE MATRIX", *_covariance(model)]
-    messages = [f"Note: {note}" for note in model._notes()]
-    messages += [f"Warning: {warning}" for warning in model.warnings]
+        lines += _table("Variable", COLUMNS, zip(fit.names, numbers, strict=True))
+    if instrumented := fit.names[fit.panel.rows.yend.start : fit.k]:
+        lines += _wrapped("Instrumented: " + ", ".join(instrumented))
+    if fit.panel.labels.q:
+        lines += _wrapped("External instruments: " + ", ".join(fit.panel.labels.q))
+    tests, notes = residuals.tests_and_notes(fit)
+    lines += _diagnostics(tests)
+    if "spat_impacts" in fit.panel.labels.shown:
+        lines += ["", "SPATIAL IMPACTS", *_impacts(fit)]
+    if "vm" in fit.panel.labels.shown:
+        lines += ["", "COEFFICIENTS VARIANCE MATRIX", *_covariance(fit)]
+    messages = [f"Note: {note}" for note in notes]
+    messages += [f"Warning: {warning}" for warning in fit.warnings]
     lines += [""] * bool(messages) + [line for message in messages for line in _wrapped(message)]
     return "\n".join([*lines, "=" * 32 + " END OF REPORT " + "=" * 37])
 
@@ -101,26 +101,24 @@ def _wrapped(line: str, indent: int = 4) -> list[str]:
     return textwrap.wrap(line, WIDTH, subsequent_indent=" " * indent)
 
 
-def _header(model: Model) -> list[str]:
+def _header(fit: Fit) -> list[str]:
+    y = fit.equation()[0]
     left = [
-        ("Data set", model.name_ds),
-        ("Weights matrix", model.name_w),
-        ("Dependent Variable", model.name_y),
-        ("Mean dependent var", number(model.mean_y, 4)),
-        ("S.D. dependent var", number(model.std_y, 4)),
-        *fit_statistics(model),
+        ("Data set", fit.panel.labels.data_set),
+        ("Weights matrix", fit.panel.labels.w),
+        ("Dependent Variable", fit.panel.labels.y),
+        ("Mean dependent var", number(y.mean(), 4)),
+        ("S.D. dependent var", number(y.std(ddof=1), 4)),
+        *fit_statistics(fit),
     ]
-    absorbed = model.n_units * (model._effects == "fixed")
-    absorbed += model._data.time_effects * (
-        model.n // model.n_units - (model._effects != "differenced")
-    )
+    absorbed = fit.effects.count(len(y), y.shape[1], fit.panel.constant)
     right = {
-        2: ("Number of Observations", model.n),
-        3: ("Number of Variables", model.k),
-        4: ("Degrees of Freedom", model.n - model.k - absorbed),
+        2: ("Number of Observations", fit.n),
+        3: ("Number of Variables", fit.k),
+        4: ("Degrees of Freedom", fit.n - fit.k - absorbed),
     }
-    if model._effects != "none":
-        right |= {5: ("Number of Units", model.n_units), 6: ("Number of Periods", model.t)}
+    if fit.panel.t > 1:
+        right |= {5: ("Number of Units", fit.panel.n), 6: ("Number of Periods", fit.panel.t)}
     lines = []
     for row, (label, value) in enumerate(left):
         line = f"{label:<20}:{value!s:>12}" if len(str(value)) < 12 else f"{label:<20}: {value}"
@@ -130,7 +128,7 @@ def _header(model: Model) -> list[str]:
         if row in right:
             line = f"{line:<49}{right[row][0]:<22}:{right[row][1]:>12}"
         lines += [line] if len(line) <= WIDTH else _wrapped(line, 22)
-    return lines + [part for k, v in description(model) for part in _wrapped(f"{k:<20}: {v}", 22)]
+    return lines + [part for k, v in description(fit) for part in _wrapped(f"{k:<20}: {v}", 22)]
 
 
 def _row(name: str, cells: Iterable[str]) -> list[str]:
@@ -163,8 +161,7 @@ def _latex_table(names: Sequence[str], numbers: np.ndarray) -> list[str]:
     return latex_table([[["Variable", *COLUMNS]], rows]).splitlines()
 
 
-def _diagnostics(model: Model) -> list[str]:
-    tests = model._tests()
+def _diagnostics(tests: Sequence[HypothesisTest]) -> list[str]:
     lines = ["", "DIAGNOSTICS", f"{'TEST':<36}{'DF':>16}{'VALUE':>16}{'PROB':>16}"] if tests else []
     for test in tests:
         df = "z" if test.df is None else test.df
@@ -173,8 +170,8 @@ def _diagnostics(model: Model) -> list[str]:
     return lines
 
 
-def _impacts(model: Model) -> list[str]:
-    found = impacts_or_reason(model)
+def _impacts(fit: Fit) -> list[str]:
+    found = impacts_or_reason(fit)
     if isinstance(found, str):
         return _wrapped(found)
     lines = []
@@ -194,12 +191,13 @@ def _impacts(model: Model) -> list[str]:
     return lines
 
 
-def _covariance(model: Model) -> list[str]:
+def _covariance(fit: Fit) -> list[str]:
     lines = []
-    for start in range(0, len(model.vm), 4):
+    for start in range(0, len(fit.covariance), 4):
         names = [
-            name if len(name) < 16 else name[:12] + "..."
-            for name in model.name_z[start : start + 4]
+            name if len(name) < 16 else name[:12] + "..." for name in fit.names[start : start + 4]
         ]
-        lines += _table("", names, zip(model.name_z, model.vm[:, start : start + 4], strict=True))
+        lines += _table(
+            "", names, zip(fit.names, fit.covariance[:, start : start + 4], strict=True)
+        )
     return lines

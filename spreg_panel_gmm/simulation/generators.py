@@ -11,12 +11,12 @@ from scipy import sparse
 
 from ..core.columns import Array, from_long, residual, to_long
 from ..core.operators import Filter, Operator
-from ..estimators.shared_docs import documented
 from ..exceptions import InputError
 from ..inputs.options import check_choice
-from ..inputs.prepare import indexed
+from ..inputs.panel import indexed
 from ..inputs.weights import read_weights
 from ..postestimation.structure import solve
+from ..shared_docs import documented
 
 Coefficients = float | Sequence[float] | None
 Draw = Callable[[np.random.Generator, tuple[int, int]], Array]
@@ -93,11 +93,8 @@ class _Process:
         seed: Any,
     ) -> None:
         self.weights, self.rng = read_weights(w, w_error), np.random.default_rng(seed)
-        self.n, self.t, self.beta = (
-            self.weights.units.n,
-            t,
-            np.atleast_1d(np.asarray(beta, dtype=float)),
-        )
+        self.n, self.t = self.weights.units.n, t
+        self.beta = np.atleast_1d(np.asarray(beta, dtype=float))
         if not callable(errors):
             check_choice("errors", errors, tuple(_ERRORS))
         self._draw = errors if callable(errors) else _ERRORS[errors]
@@ -173,10 +170,7 @@ def cross_section(
     constant : float
         The constant.
 
-    Returns
-    -------
-    Sample
-        The data and the true parameters.
+    {returns_sample}
     """
     process = _Process(w, w_error, 1, beta, rho, lam, x, errors, seed)
     return process.static(constant, process.noise(sigma2, 1), CONSTANT=constant)
@@ -210,10 +204,7 @@ def fixed_effects(
     time_effects : bool
         Whether to add a standard normal effect for each period.
 
-    Returns
-    -------
-    Sample
-        The data and the true parameters.
+    {returns_sample}
     """
     if not abs(serial) < 1:
         raise InputError(f"serial must be between -1 and 1; got {serial}.")
@@ -260,10 +251,7 @@ def random_effects(
     time_effects : bool
         Whether to add normal effects for the periods, which sum to zero.
 
-    Returns
-    -------
-    Sample
-        The data and the true parameters.
+    {returns_sample}
     """
     process = _Process(w, w_error, t, beta, rho, lam, x, errors, seed)
     innovations = process.noise(sigma2, t) + process.noise(sigma2_mu, 1)
@@ -313,10 +301,7 @@ def dynamic(
         Periods drawn before the sample. With 0, y₀ is the stationary error alone,
         with nothing from x or the constant, as in Mutl (2006).
 
-    Returns
-    -------
-    Sample
-        The data and the true parameters.
+    {returns_sample}
     """
     if not abs(phi) < 1:
         raise InputError(f"phi must be between -1 and 1; got {phi}.")

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from ..core.columns import Array, unit_products
-from ..estimators.model import Model
+from ..estimators.fit import Fit, fit_of
 from ..exceptions import InputError
 from ..inputs.options import check_choice, check_level
+from ..models.model import Model
 from ..postestimation.structure import Structure, structure
 from .runner import Outcome, attempt, replicate, successes
 
@@ -74,11 +75,12 @@ def bootstrap(
             f"bootstrap needs a fitted model of this package; got {type(model).__name__}."
         )
     check_level(level)
-    if model._data.yend:
+    fit = fit_of(model)
+    if fit.panel.yend:
         raise InputError(
             "A model with yend cannot be bootstrapped: it does not say how yend is generated."
         )
-    task = partial(_refit, model, structure(model), method)
+    task = partial(_refit, fit, structure(fit), method)
     outcomes = replicate(task, replications, seed, n_jobs, progress)
     kept = [outcomes[j] for j in successes(outcomes)]
     estimates, draws = model.betas.ravel(), np.array([outcome.estimates for outcome in kept])
@@ -97,30 +99,31 @@ def bootstrap(
         },
         pd.Index(model.name_z, name="parameter"),
     )
-    if method == "wild" and model._effects == "random":
+    if method == "wild" and fit.components:
         table.iloc[-2:, 1:] = np.nan
     return table.assign(failed=replications - len(kept))
 
 
-def _innovations(model: Any, parts: Structure, method: str, rng: np.random.Generator) -> Array:
-    filtered = model._error_filter @ parts.residuals
+def _innovations(fit: Fit, parts: Structure, method: str, rng: np.random.Generator) -> Array:
+    filtered = fit.error_filter @ parts.residuals
     n, t = filtered.shape
     if method == "wild":
-        if model._effects == "differenced":
+        if fit.panel.time_lags:
             return filtered * rng.choice([-1.0, 1.0], (n, t)) * np.sqrt(t / (t - 1))
         return filtered * rng.choice([-1.0, 1.0], (n, 1))
     normal = rng.standard_normal((n, t))
-    if model._effects == "random":
-        effects = np.sqrt(max(model.sigma2_mu, 0.0)) * rng.standard_normal((n, 1))
-        return np.sqrt(model.sigma2_v) * normal + effects
-    if model._effects == "fixed" and model._settings["robust"]:
+    if fit.components:
+        within, total = fit.parameters[-2:]
+        effects = np.sqrt(max(total - within, 0.0) / t) * rng.standard_normal((n, 1))
+        return np.sqrt(within) * normal + effects
+    if fit.effects.units and fit.robust:
         return np.sqrt(unit_products(filtered, filtered) / (t - 1))[:, None] * normal
-    return np.sqrt(model.sig2) * normal
+    return np.sqrt(fit.sigma2) * normal
 
 
-def _refit(model: Model, parts: Structure, method: str, rng: np.random.Generator) -> Outcome:
-    data, skipped = model._data, int(parts.phi is not None)
-    errors = model._error_filter.inverse() @ _innovations(model, parts, method, rng)
+def _refit(fit: Fit, parts: Structure, method: str, rng: np.random.Generator) -> Outcome:
+    data, skipped = fit.panel, int(parts.phi is not None)
+    errors = fit.error_filter.inverse() @ _innovations(fit, parts, method, rng)
     drive = (
         parts.mean([column[:, skipped:] for column in data.x], errors.shape)
         + parts.periods
@@ -128,8 +131,8 @@ def _refit(model: Model, parts: Structure, method: str, rng: np.random.Generator
     )
     y = np.hstack([data.y[:, :skipped], parts.solve(drive, data.y[:, 0])])
 
-    def fit() -> Outcome:
-        found = type(model)._recipe(replace(data, y=y), **model._settings)
-        return Outcome(model.name_z, found.parameters, np.sqrt(found.covariance.diagonal()))
+    def refit() -> Outcome:
+        found = fit.recipe.estimate(replace(data, y=y), fit.options)
+        return Outcome(fit.names, found.parameters, found.std_err)
 
-    return attempt(fit)
+    return attempt(refit)

@@ -180,8 +180,7 @@ def monte_carlo(
         if table["truth"].isna().all():
             raise InputError(
                 f"The model's parameters {outcomes[kept[0]].names} are not among the sample's "
-                "truth, "
-                f"{list(results[0][0])}. Leave the estimator's names at their defaults."
+                f"truth, {list(results[0][0])}. Leave the estimator's names at their defaults."
             )
         counts = {"failed": replications - len(kept), "warned": sum(o.warned for o in outcomes)}
         tables[name] = (

@@ -16,6 +16,7 @@ from scipy import sparse
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm import simulation
 from spreg_panel_gmm.estimators.dynamic_instruments import Plan, expected_covariance
+from spreg_panel_gmm.estimators.fit import fit_of
 from spreg_panel_gmm.simulation import ring_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
@@ -416,10 +417,10 @@ class TestDynamic:
     def test_expected_covariance_is_that_of_the_moments(self, kind):
         n, t, phi, w = 30, 5, 0.5, irregular_weights(30, 0)
         x = np.random.default_rng(0).standard_normal((n * t, 1))
-        plan = Plan(kind, (2, None), "levels", False, False, False)
+        plan = Plan(kind, (2, None), "levels", False)
         design = partial(simulation.dynamic, w, t, phi=phi, beta=(2,), lam=0.5, x=x, burn_in=0)
         first = design(seed=0)
-        data = gmm.BaseGM_Dynamic(first.y, x, w)._data
+        data = fit_of(gmm.BaseGM_Dynamic(first.y, x, w)).panel
         moments, mean = [], 0.0
         for sample in samples(design, 6000):
             data.y[:] = y = sample.y.reshape(t, n).T

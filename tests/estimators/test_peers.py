@@ -6,6 +6,7 @@ import spreg
 from numpy.testing import assert_allclose
 
 import spreg_panel_gmm as gmm
+from spreg_panel_gmm.estimators.fit import fit_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.BoundaryWarning")
 
@@ -176,7 +177,7 @@ def test_impacts_at_the_maximum_likelihood_coefficients(columbus, r_values):
     tracts, w = columbus
     expected = r_values["columbus"]["sarar_ml"]
     model = gmm.GM_SARAR(tracts["CRIME"], tracts[["INC", "HOVAL"]], w)
-    model._fit.parameters[:] = [expected["coefficients"][name] for name in model.name_z]
+    fit_of(model).parameters[:] = [expected["coefficients"][name] for name in model.name_z]
     for kind in ("direct", "indirect", "total"):
         assert_allclose(model.impacts()[kind], list(expected[kind].values()), rtol=1e-7)
 

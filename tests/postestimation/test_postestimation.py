@@ -7,10 +7,11 @@ import pytest
 import spreg
 from numpy.linalg import inv
 from numpy.testing import assert_allclose
-from test_invariance import IDS, MATRIX, PANELS, SAMPLE, N, T, as_w, by_formula, table
+from samples import IDS, MATRIX, PANELS, SAMPLE, N, T, as_w, by_formula, table
 
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm import simulation
+from spreg_panel_gmm.estimators.fit import fit_of
 
 Y, X = SAMPLE.y, SAMPLE.x
 BINARY = [1.0 * (dense.irregular_weights(N, seed) > 0) for seed in (0, 1)]
@@ -197,8 +198,8 @@ def test_hausman_is_the_textbook_test_when_the_fits_share_their_variances():
     re = gmm.GM_ErrorEC(Y, np.column_stack([X, np.tile(np.arange(N), T)]), MATRIX)
     fe = gmm.GM_ErrorFE(Y, X, MATRIX)
     filtered = np.kron(np.eye(T) - 1 / T, np.eye(N) - re.lam * MATRIX)
-    fe.betas[:2] = np.linalg.lstsq(filtered @ X, filtered @ Y)[0]
-    fe.vm[:2, :2] = re.sigma2_v * inv(X.T @ filtered.T @ filtered @ X)
+    fit_of(fe).parameters[:2] = np.linalg.lstsq(filtered @ X, filtered @ Y)[0].ravel()
+    fit_of(fe).covariance[:2, :2] = re.sigma2_v * inv(X.T @ filtered.T @ filtered @ X)
     # The default allows for the 4 degrees of freedom of the between regression.
     found, textbook = gmm.hausman(fe, re), gmm.hausman(fe, re, method="difference")
     assert (N - 4) / N * textbook.statistic < found.statistic < textbook.statistic

@@ -9,7 +9,7 @@ import pytest
 import spreg
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
-from test_invariance import EVERY, MATRIX, arrays
+from samples import EVERY, MATRIX, arrays
 
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm.__main__ import main

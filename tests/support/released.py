@@ -181,7 +181,7 @@ def results(name, data, options):
         except gmm.InputError:
             found[f"{key}()"] = "refused"
     if not options and "," not in data:
-        formula, table, w = data_sets()[data]
+        _, table, w = data_sets()[data]
         y, x = model.y, model.x
         if name == "GM_Dynamic":
             y, x = np.log(table["pcgdp"].unstack().loc[w.unique_ids].to_numpy().T.ravel()), None

@@ -74,7 +74,7 @@ traces : {"auto", "exact", "approximate"}
 seed : int
     The seed of those probes.
 """,
-    "options": """
+    "options_and_attributes": """
 slx_lags : int
     Add spatial lags of x up to this order, for each matrix in `w`.
 slx_vars : "all", list of str or list of bool
@@ -89,8 +89,9 @@ name_y, name_x, name_w, name_ds : str or list of str, optional
     Names of y, the regressors, the weights and the data set.
 latex : bool
     Whether the summary's table of coefficients is in LaTeX.
-""",
-    "attributes": """
+
+Attributes
+----------
 betas : ndarray of shape (p, 1)
     All the estimates, in the order of `name_z`.
 vm : ndarray of shape (p, p)
@@ -110,6 +111,10 @@ iteration : int
 warnings : list of EstimationWarning
     The warnings that the fit raised.
 """,
+    "level": "level : float\n    The level of the intervals.",
+    "axes": "ax : matplotlib.axes.Axes, optional\n    Where to draw.",
+    "returns_axes": "Returns\n-------\nmatplotlib.axes.Axes\n    The axes.",
+    "returns_sample": "Returns\n-------\nSample\n    The data and the true parameters.",
     "generator": """
 w : weights, list or dict
     The weights, in any form that the estimators take.
@@ -129,7 +134,12 @@ errors : {"normal", "gamma", "chi2", "mixture"} or callable
 seed : int or numpy.random.Generator, optional
     The source of randomness.
 """,
-    "base": """
+}
+
+BASE = """`{}` on prepared arrays, with no validation, names or summary.
+
+Parameters
+----------
 y : ndarray of shape (n, 1)
     The dependent variable, stacked period by period in the weights' order.
 x : ndarray of shape (n, k)
@@ -138,8 +148,7 @@ w : sparse matrix or list of them
     The weights.
 **options
     The estimation options of the public class, with the same defaults.
-""",
-}
+"""
 
 
 def documented(target: _Target) -> _Target:

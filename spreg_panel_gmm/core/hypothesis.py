@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .core.linear import Statistic
+from .linear import Statistic
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,81 @@
+"""The warnings that every fit is checked for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ..core.columns import Array
+from ..core.operators import Filter, spectral_radius
+from ..core.solver import ON_EDGE, admissible_range, reach
+from ..exceptions import (
+    ApproximationWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    EstimationWarning,
+    StabilityWarning,
+)
+from ..inputs.panel import Panel
+
+
+def dynamic_radius(panel: Panel, parameters: Array) -> float:
+    """The spectral radius of the map from yₜ₋₁ to yₜ, or a bound on it that is below one."""
+    rows = panel.rows
+    phi, rho, eta = float(parameters[rows.phi].sum()), parameters[rows.rho], parameters[rows.eta]
+    if not panel.time_lags or not len(rho) + len(eta):
+        return abs(phi)
+    lag, past = Filter(panel.w[: len(rho)], rho), Filter(panel.w[: len(eta)], -eta)
+    if lag.radius() >= 1:
+        return np.inf
+    room, growth = 1 - lag.radius_bound(), abs(phi) + past.radius_bound()
+    if growth < room:
+        return growth / room
+    inverse = lag.inverse(1e-7)
+
+    def step(values: Array) -> Array:
+        return inverse @ (past @ values + (phi - 1) * values)
+
+    return spectral_radius(LinearOperator((panel.n,) * 2, matvec=step, matmat=step, dtype=float))
+
+
+def boundary_warnings(filters: dict[str, Filter], radius: float) -> Iterator[EstimationWarning]:
+    """On the stability of a dynamic system, and the admissible range of each named filter."""
+    if radius >= 1:
+        growth = f"shocks grow by a factor of {radius:.4g} a period"
+        cause = growth if np.isfinite(radius) else "rho is not admissible"
+        yield StabilityWarning(
+            f"The estimated system is not stable: {cause}, so there is no long run. The "
+            "series may have a unit root: model its growth, with time effects."
+        )
+    for name, spatial in filters.items():
+        if not spatial.operators:
+            continue
+        radii = [w.radius for w in spatial.operators]
+        edge = reach(admissible_range([radii], len(radii)), spatial.coefficients)
+        if max(edge, spatial.radius()) > ON_EDGE:
+            values = ", ".join(f"{value:.4g}" for value in spatial.coefficients)
+            yield BoundaryWarning(
+                f"{name} = {values} is on or outside the boundary of its admissible range. "
+                "The standard errors are not reliable there. The model may be misspecified, "
+                "or its instruments weak."
+            )
+
+
+def numerical_warnings(
+    covariance: Array, iterations: int, converged: bool, trace_error: float
+) -> Iterator[EstimationWarning]:
+    """On convergence and accuracy."""
+    if not converged:
+        yield ConvergenceWarning(
+            f"The estimates did not converge in {iterations} iteration(s). "
+            "Raise max_iter where the model has it, or simplify the model."
+        )
+    if trace_error > 0.05:
+        yield ApproximationWarning(
+            f"Approximate traces add noise of about {trace_error:.2f} standard errors, as "
+            'a spatial parameter is near its boundary. Try another seed, or traces="exact".'
+        )
+    if not np.isfinite(covariance).all():
+        yield ConvergenceWarning("The covariance of the estimates is not finite.")

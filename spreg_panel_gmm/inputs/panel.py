@@ -1,0 +1,167 @@
+"""The record of what was asked: a model's terms, weights and effects, in the engine's layout."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.columns import Array
+from ..core.effects import Effects
+from ..core.operators import Operator
+from ..core.traces import Traces
+from ..exceptions import EstimationWarning
+from .formulas import Design
+from .tables import Reader
+from .weights import Weights
+
+
+def indexed(name: str, label: str) -> str:
+    """ "lambda[border]" for a labelled matrix, "lambda" for the only one."""
+    return f"{name}[{label}]" if label else name
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a class's model holds, unless an option of the same name says otherwise.
+
+    With `lags` the weights `w` serve lags of y, and else the error process.
+    """
+
+    unit_effects: bool = False
+    time_effects: bool = False
+    periods: bool = True
+    lags: bool = True
+    errors: bool = True
+    time_lags: int = 0
+    spat_lag: bool = True
+    spacetime_lag: bool = False
+
+
+@dataclass(frozen=True)
+class SpatialTerm:
+    """An SLX regressor: `operator` to the power `order`, times regressor `variable`."""
+
+    variable: int
+    operator: Operator
+    order: int
+    name: str
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The names and ids of a model, and how its regressors were built.
+
+    `kept` marks the columns of the user's x that are not constant, and `x` names them.
+    `found` has the names that the tables of "x" and "yend" carried themselves.
+    `shown` has the options that add to the summary: "vm", "latex", "spat_impacts".
+    """
+
+    reader: Reader
+    weights: Weights
+    formula: Design | None
+    y: str
+    x: list[str]
+    kept: list[bool]
+    slx: list[SpatialTerm]
+    yend: list[str]
+    q: list[str]
+    found: dict[str, list[str]]
+    notes: list[str]
+    warnings: list[EstimationWarning]
+    data_set: str
+    w: str
+    shown: frozenset[str]
+
+    def axes(self, skipped: int = 0) -> tuple[pd.Index, pd.Index]:
+        """The units, and the periods after the first `skipped`."""
+        units, periods = self.reader.unit_labels, self.reader.periods[skipped:]
+        return units.rename(units.name or "unit"), periods.rename(periods.name or "period")
+
+
+class Rows(NamedTuple):
+    """Where each kind of parameter stands in `betas`."""
+
+    constant: slice
+    x: slice
+    yend: slice
+    phi: slice
+    rho: slice
+    eta: slice
+    lam: slice
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The (N, T) columns, the weights and the effects of one model; T is 1 in a cross-section.
+
+    `x` holds the SLX terms but no constant. `w` serves the lags of y, `w_error` the error
+    process. `names` labels `x` and then `yend` in error messages. `inner` has the user's own
+    inner matrices. Prepared arrays have no `given_labels`.
+    """
+
+    y: Array
+    x: list[Array]
+    w: list[Operator]
+    w_error: list[Operator]
+    names: list[str]
+    yend: list[Array] = field(default_factory=list)
+    q: list[Array] = field(default_factory=list)
+    constant: bool = False
+    effects: Effects = field(default_factory=Effects)
+    time_lags: int = 0
+    spat_lag: bool = True
+    spacetime_lag: bool = False
+    inner: list[Operator] | None = None
+    given_labels: Labels | None = None
+
+    def traces(self, method: str = "auto", seed: int = 0) -> Traces:
+        """A fresh policy for the traces of one fit."""
+        return Traces(self.n, method, seed, any(w.dense for w in (*self.w, *self.w_error)))
+
+    @property
+    def n(self) -> int:
+        return self.y.shape[0]
+
+    @property
+    def t(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def time_effects(self) -> bool:
+        return self.effects.periods
+
+    @property
+    def labels(self) -> Labels:
+        if self.given_labels is None:
+            raise AttributeError("A model of prepared arrays has no names.")
+        return self.given_labels
+
+    @property
+    def rows(self) -> Rows:
+        lags = [self.time_lags, len(self.w) * self.spat_lag, len(self.w) * self.spacetime_lag]
+        sizes = [0, self.constant, len(self.x), len(self.yend), *lags, len(self.w_error)]
+        return Rows(*(slice(*ends) for ends in pairwise(accumulate(sizes))))
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """A name for each of the `rows`."""
+        y, weights = self.labels.y, self.labels.weights
+        names = [*["CONSTANT"] * self.constant, *self.names]
+        names += [f"L{j + 1 if j else ''}_{y}" for j in range(self.time_lags)]
+        prefixes = ["W"] * self.spat_lag + ["LW"] * self.spacetime_lag if self.w else []
+        names += [indexed(f"{prefix}_{y}", label) for prefix in prefixes for label in weights.lag]
+        return names + [indexed("lambda", label) for label in weights.error]
+
+    def equation(self) -> list[Array]:
+        """y and each coefficient's column, without the periods that only supply time lags."""
+        lagged = [w @ self.y for w in self.w] if self.spat_lag or self.spacetime_lag else []
+        ones = [np.ones_like(self.y)] if self.constant else []
+        terms = [(column, 0) for column in (self.y, *ones, *self.x, *self.yend)]
+        terms += [(self.y, j + 1) for j in range(self.time_lags)]
+        terms += [(column, 0) for column in lagged if self.spat_lag]
+        terms += [(column, 1) for column in lagged if self.spacetime_lag]
+        return [column[:, self.time_lags - lag : self.t - lag] for column, lag in terms]

@@ -1,0 +1,1 @@
+"""The public classes: a signature, a docstring and a call."""

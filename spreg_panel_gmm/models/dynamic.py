@@ -1,0 +1,121 @@
+"""The dynamic panel in first differences."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from ..core.traces import TraceMethod
+from ..estimators import dynamic
+from ..estimators.random_effects import Weighting
+from ..shared_docs import BASE, documented
+from .model import ImpactOption, Model, Names
+from .results import Results
+
+
+class BaseGM_Dynamic(Results):
+    __doc__ = BASE.format("GM_Dynamic")
+    _recipe = dynamic.RECIPE
+
+
+@BaseGM_Dynamic.register
+@documented
+class GM_Dynamic(Model):
+    r"""Dynamic panel with unit effects, spatial errors and, optionally, spatial lags of y.
+
+    The three-step estimator of Mutl (2006), extended to
+
+    .. math::
+
+        y_t = \phi y_{t-1} + \rho W y_t + \eta W y_{t-1} + X_t\beta + u_t, \qquad
+        u_t = \sum_r \lambda_r M_r u_t + \mu + \varepsilon_t.
+
+    The equation is estimated in first differences, so `y`, `x`, `u` and `predy`
+    are differences, and start at the third period (the fourth for "ah_diff").
+
+    Parameters
+    ----------
+    {panel_data}
+    {lag_weights}
+    {w_error}
+    method : {"filtered", "mixed", "expected", "ignore", "initial"}
+        "filtered" removes the spatial correlation from the equation and from the
+        instruments, and is the most precise. The rest are the thesis's. "mixed"
+        and "expected" put that correlation in the weighting, "ignore" is
+        Arellano and Bond's estimator, and "initial" stops at 2SLS. "expected"
+        assumes that x before the sample adds the same to every unit's first y.
+    weighting : {"initial", "partial", "full"}
+        The error moments, as in `GM_ErrorEC`. Only "initial" stays valid when the
+        unit effects are correlated with x.
+    instruments : {"ab", "ah_level", "ah_diff"}
+        Arellano and Bond's lags of y, period by period, or Anderson and Hsiao's
+        one lagged level or lagged difference.
+    y_lags : (int, int or None), optional
+        For "ab", the first and the last lag of y and `yend`; None as the last means
+        all. The default is (2, 4).
+    x_instruments : {"diff", "levels"}
+        One column of differences per regressor, or every past level period by period.
+    collapse : bool, optional
+        One instrument per lag, not per lag and period. By default this is done only
+        if `y_lags` is not given and the instruments would outnumber half the units.
+    steps : {1, 2}
+        2 reweights by the clustered covariance, with Windmeijer's correction.
+    robust : {None, "cluster"}
+        "cluster" allows heteroskedasticity. With "ignore" it reproduces R's plm and
+        takes the units to be independent; every other choice allows for λ.
+    spat_lag, spacetime_lag : bool
+        Add Wyₜ, and Wyₜ₋₁. Spatial lags of the collapsed instruments instrument them.
+    {endogenous}
+    {time_effects}
+    {traces}
+    {options_and_attributes}
+
+    Examples
+    --------
+    >>> from libpysal.weights import lat2W
+    >>> from spreg_panel_gmm import GM_Dynamic, simulation
+    >>> w = lat2W(30, 30)
+    >>> w.transform = "r"
+    >>> sample = simulation.dynamic(w, t=8, phi=0.5, lam=0.4, seed=1)
+    >>> round(GM_Dynamic(sample.y, sample.x, w).phi, 1)
+    0.5
+    """
+
+    title = "GM DYNAMIC SPATIAL PANEL - FIRST DIFFERENCES"
+    _recipe = dynamic.RECIPE
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        w: Any,
+        *,
+        w_error: Any = None,
+        method: dynamic.Method = dynamic.Options.method,
+        weighting: Weighting = dynamic.Options.weighting,
+        instruments: dynamic.InstrumentSet = dynamic.Options.instruments,
+        y_lags: tuple[int, int | None] | None = dynamic.Options.y_lags,
+        x_instruments: Literal["diff", "levels"] = dynamic.Options.x_instruments,
+        collapse: bool | None = dynamic.Options.collapse,
+        steps: Literal[1, 2] = dynamic.Options.steps,
+        robust: Literal["cluster"] | None = dynamic.Options.robust,
+        spat_lag: bool = False,
+        spacetime_lag: bool = False,
+        yend: Any = None,
+        q: Any = None,
+        name_yend: Names = None,
+        name_q: Names = None,
+        time_effects: bool = False,
+        traces: TraceMethod = dynamic.Options.traces,
+        seed: int = dynamic.Options.seed,
+        slx_lags: int = 0,
+        slx_vars: Any = "all",
+        ids: Any = None,
+        spat_impacts: ImpactOption = False,
+        vm: bool = False,
+        name_y: str | Names = None,
+        name_x: Names = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+        latex: bool = False,
+    ) -> None:
+        self._estimate(locals())

@@ -1,0 +1,228 @@
+"""What the public classes add to the Base ones: checked input, names, tables and methods."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, Self, cast
+
+import pandas as pd
+from formulaic.utils.context import capture_context
+
+from ..core.hypothesis import HypothesisTest
+from ..core.traces import TraceMethod
+from ..estimators.fit import Fit
+from ..inputs.formulas import Request
+from ..inputs.options import check_known, check_values
+from ..inputs.prepare import check_names, prepare
+from ..postestimation import impacts, prediction, tables, wald
+from ..report import html, summary
+from .results import Results
+
+ImpactOption = bool | Literal["simple", "full", "power", "all"] | None
+Names = Sequence[str] | None
+
+
+class Model(Results):
+    """The results and the methods that every fitted model has."""
+
+    title: str
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        # Python's own error for a misspelt option would not list the valid ones.
+        check_known(cls, options)
+        return super().__new__(cls)
+
+    def _estimate(self, arguments: Mapping[str, Any]) -> None:
+        """Fit the class's recipe to the constructor's arguments, given by name."""
+        recipe = self._recipe
+        # A user's subclass may have a constructor of its own, with other annotations.
+        owner = next(vars(c) for c in type(self).__mro__ if "_recipe" in vars(c))
+        check_values(owner["__init__"], arguments)
+        panel = prepare(arguments["y"], arguments["x"], arguments["w"], arguments, recipe.form)
+        options = recipe.choose(arguments)
+        if recipe.check:
+            recipe.check(panel, options)
+        fit = recipe.run(panel, options)
+        check_names(fit.names)
+        self._adopt(replace(fit, title=fit.title or self.title))
+
+    def _adopt(self, fit: Fit) -> None:
+        labels, rows = fit.panel.labels, fit.panel.rows
+        self.title, self.name_y, self.name_q = fit.title, labels.y, labels.q
+        self.name_ds, self.name_w, self.name_z = labels.data_set, labels.w, fit.names
+        self.name_yend = self.name_z[rows.yend.start : fit.k]
+        # As in spreg, name_x runs on to the error parameters if nothing comes between.
+        self.name_x = self.name_z[: rows.yend.start if self.name_yend else None]
+        super()._adopt(fit)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        w: Any,
+        *,
+        unit: Any = None,
+        time: Any = None,
+        ids: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Fit the model to a long table, whose rows may come in any order.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"np.log(y) ~ x1 + C(group) + [x2 ~ z1 + z2]"``, where the
+            brackets make x2 endogenous, with the instruments z1 and z2.
+        data : DataFrame or GeoDataFrame
+            One row per unit and period.
+        w : weights, list or dict
+            As in the constructor. Rows are matched to the weights by id.
+        unit, time : str, optional
+            The columns that identify the rows. By default the index does.
+        ids : sequence, optional
+            The units in the weights' order, if the weights lack the data's ids.
+        **options
+            The constructor's options.
+
+        Returns
+        -------
+        Model
+            The fitted model.
+        """
+        context, constructor = capture_context(1) or {}, cast(Any, cls)
+        request = Request(formula, data, unit, time, context, options.get("constant"))
+        return constructor(request, None, w, ids=ids, **options)
+
+    @property
+    def z_stat(self) -> list[tuple[float, float]]:
+        """The z statistic and its p-value for each row of `betas`."""
+        return list(zip(self.output["zt_stat"].tolist(), self.output["prob"].tolist(), strict=True))
+
+    @cached_property
+    def output(self) -> pd.DataFrame:
+        """The estimates as a DataFrame, with spreg's column names."""
+        return tables.output(self._fit)
+
+    @cached_property
+    def summary(self) -> str:
+        """The results as text, in spreg's layout."""
+        return summary.text(self._fit)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Normal confidence intervals.
+
+        Parameters
+        ----------
+        level : float
+            The coverage, such as 0.95.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, by parameter.
+        """
+        return tables.intervals(self._fit, level)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Fitted values and residuals, ready to join to a GeoDataFrame.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``y``, ``predy``, ``u`` and ``e_filtered``, and with lags of y
+            ``predy_e`` and ``e_pred``. The index is (unit, period), or the unit in a
+            cross-section.
+        """
+        return tables.fitted(self._fit)
+
+    def impacts(
+        self,
+        *,
+        horizon: Literal["short", "long"] | None = None,
+        traces: TraceMethod = "auto",
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Average direct, indirect and total effects of each regressor.
+
+        They hold for weights of any scaling. Standard errors use the delta method.
+
+        Parameters
+        ----------
+        horizon : {"short", "long"}, optional
+            For a dynamic model, only the short or only the long run.
+        traces : {"auto", "exact", "approximate"}
+            How traces of inverses are found; "auto" is as in the estimators.
+        seed : int
+            The seed of approximate traces.
+
+        Returns
+        -------
+        DataFrame
+            By variable: ``direct``, ``indirect`` and ``total``, and for each its
+            ``_se`` and ``_p``. Without a `horizon`, a dynamic model has the index
+            (horizon, variable).
+        """
+        return impacts.table(self._fit, horizon, traces, seed)
+
+    def wald_test(self, restrictions: str | Sequence[str] | Mapping[str, float]) -> HypothesisTest:
+        """Test linear restrictions on named parameters.
+
+        Parameters
+        ----------
+        restrictions : str, list of str or dict
+            Equations such as ``"x1 + x2 = 1, lambda[1] = lambda[2]"``. A bare name
+            is tested against zero, and a dict gives a value for each name.
+
+        Returns
+        -------
+        HypothesisTest
+            The chi-squared test of them all.
+        """
+        return wald.test(self._fit, restrictions)
+
+    def predict(
+        self,
+        x: Any = None,
+        *,
+        yend: Any = None,
+        steps: int | None = None,
+        random_effects: bool = False,
+    ) -> pd.Series:
+        """Predict y for the same units from new regressors.
+
+        Models with lags of y use their reduced form, and dynamic ones forecast
+        period after period. Fixed effects are included. A period that the fit has
+        not seen takes the last time effect.
+
+        Parameters
+        ----------
+        x : array_like or DataFrame, optional
+            The regressors for every unit, in any layout of the constructor, without
+            SLX terms; for a model from a formula, a table like its `data`. By default
+            the fitted data.
+        yend : array_like or DataFrame, optional
+            The endogenous regressors, unless the formula names them.
+        steps : int, optional
+            The periods to forecast, for a dynamic model with no regressors.
+        random_effects : bool
+            Whether to add the predicted unit effects of a random-effects model.
+
+        Returns
+        -------
+        Series
+            Labelled by (unit, period), or by unit in a cross-section, and in the
+            order of the rows of a long `x`.
+        """
+        return prediction.predict(self._fit, x, yend, steps, random_effects)
+
+    def _repr_html_(self) -> str:
+        return html.model_html(self._fit)
+
+    def __repr__(self) -> str:
+        if not hasattr(self, "betas"):
+            return f"<{type(self).__name__}: not fitted>"
+        size = f"{self.n_units:,} units" + f" × {self.t} periods" * (self.t > 1)
+        return f"<{type(self).__name__}: {self.name_y}, {size}, {len(self.betas)} parameters>"

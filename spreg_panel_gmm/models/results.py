@@ -1,0 +1,127 @@
+"""A Fit under spreg's attribute names: all that a Base class has."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from abc import ABCMeta
+from collections.abc import Callable
+from dataclasses import fields
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from ..core.columns import Array, to_long
+from ..estimators.fit import Fit, Recipe, fit_of
+from ..exceptions import UnknownOptionError
+from ..inputs.prepare import ARRAY_OPTIONS, LAG_OPTIONS, from_arrays
+from ..postestimation import residuals, tables
+
+_Value = TypeVar("_Value")
+_fixed, _random = attrgetter("effects.units"), attrgetter("components")
+_dynamic, _differenced = attrgetter("panel.time_lags"), attrgetter("differenced")
+_panel, _levels = (lambda fit: fit.panel.t > 1), residuals.in_levels
+
+
+def _exogenous(fit: Fit) -> Array:
+    return to_long(fit.equation()[: 1 + fit.panel.rows.x.stop])[:, 1:]
+
+
+def _result(
+    doc: str, value: Callable[[Fit], _Value], present: Callable[[Fit], Any] = bool
+) -> cached_property[_Value]:
+    """An attribute that is a function of the fit, and exists only where `present` holds."""
+
+    def read(model: Results) -> _Value:
+        if not present(fit_of(model)):
+            raise AttributeError(f"{type(model).__name__} lacks this result: {doc}")
+        return value(fit_of(model))
+
+    read.__doc__ = doc
+    return cached_property(read)
+
+
+class Results(metaclass=ABCMeta):
+    """The numbers of a fit. Long arrays are built when first read.
+
+    A result that the model lacks, such as `phi` in a static one, is no attribute of it.
+    The metaclass lets a public class count as an instance of its Base class.
+    """
+
+    _recipe: ClassVar[Recipe]
+
+    def __init__(self, y: Array, x: Array | None, w: Any, **options: Any) -> None:
+        recipe = self._recipe
+        known = {*ARRAY_OPTIONS, *LAG_OPTIONS, *(f.name for f in fields(recipe.options))}
+        if unknown := set(options) - known:
+            raise UnknownOptionError(f"{type(self).__name__} has no option {unknown.pop()!r}.")
+        self._adopt(recipe.run(from_arrays(y, x, w, options, recipe.form), recipe.choose(options)))
+
+    def _adopt(self, fit: Fit) -> None:
+        self._fit, rows = fit, fit.panel.rows
+        self.betas, self.vm = fit.parameters[:, None].copy(), fit.covariance.copy()
+        self.std_err, self.sig2, self.j_test = fit.std_err, fit.sigma2, fit.j_test
+        self.n, self.n_units, self.t, self.k = fit.n, fit.panel.n, fit.panel.t, fit.k
+        self.rho, self.lam = fit.parameters[rows.rho].copy(), fit.parameters[rows.lam].copy()
+        self.iteration = fit.iterations
+        self.iter_stop = "Converged" if fit.converged else "No convergence"
+        self.warnings = list(fit.warnings)
+        for warning in self.warnings:
+            warnings.warn(warning, stacklevel=_user_frame())
+
+    y = _result("The dependent variable, (n, 1), by period.", lambda f: to_long(f.equation()[:1]))
+    z = _result("All the regressors, ordered as `betas`.", lambda f: to_long(f.equation())[:, 1:])
+    x = _result("The exogenous regressors, with the constant and the SLX terms.", _exogenous)
+    u = _result("The residuals, net of any fixed effects.", lambda f: to_long([f.residuals]))
+    predy = _result("The fitted values y − u.", lambda f: to_long([f.equation()[0] - f.residuals]))
+    e_filtered = _result("`u` without the error process.", lambda f: to_long([f.innovations]))
+    mean_y = _result("The mean of y.", lambda f: float(f.equation()[0].mean()))
+    std_y = _result("The standard deviation of y.", lambda f: float(f.equation()[0].std(ddof=1)))
+    pr2 = _result("The squared correlation of y and `predy`.", residuals.r_squared)
+    pr2_within = _result("`pr2` net of the fixed effects.", residuals.within_r_squared, _fixed)
+    serial_test = _result("A test for serial correlation.", residuals.serial_test, _levels)
+    period_effects = _result("The time effects, or None.", tables.period_effects, _panel)
+    fixed_effects = _result("Each unit's fixed effect.", tables.fixed_effects, _fixed)
+    sigma2_i = _result("Each unit's variance of `e_filtered`.", tables.unit_variances, _fixed)
+    random_effects = _result("Each unit's predicted random effect.", tables.random_effects, _random)
+    sigma2_v = _result("The idiosyncratic variance.", lambda f: float(f.parameters[-2]), _random)
+    sigma2_1 = _result("σ²_v + T·σ²_μ.", lambda f: float(f.parameters[-1]), _random)
+    phi = _result("The time lag.", lambda f: float(f.parameters[f.panel.rows.phi][0]), _dynamic)
+    stable = _result("Whether shocks die out over time.", lambda f: bool(f.radius < 1), _dynamic)
+    n_instruments = _result("The instruments, once pruned.", lambda f: f.instruments, _differenced)
+    ar1_test = _result("Arellano and Bond's AR(1) test.", lambda f: f.ar_tests[0], _differenced)
+    ar2_test = _result("Arellano and Bond's AR(2) test.", lambda f: f.ar_tests[1], _differenced)
+
+    @cached_property
+    def e_pred(self) -> Array | None:
+        """Residuals of the reduced form; None if rho is not admissible."""
+        found = residuals.reduced_form(self._fit)
+        return None if found is None else to_long([found])
+
+    @property
+    def predy_e(self) -> Array | None:
+        """Fitted values of the reduced form; None if rho is not admissible."""
+        return None if self.e_pred is None else self.y - self.e_pred
+
+    @property
+    def sigma2_mu(self) -> float:
+        """With random effects, their variance."""
+        return (self.sigma2_1 - self.sigma2_v) / self.t
+
+    @property
+    def theta(self) -> float:
+        """With random effects, the share of each unit's mean that GLS removes, 1 − σ_v/σ₁."""
+        return float(1 - np.sqrt(self.sigma2_v / self.sigma2_1))
+
+
+fit_of.register(Results, lambda model: model._fit)  # noqa: SLF001
+
+
+def _user_frame() -> int:
+    """The stack level of the first caller outside this package."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("spreg_panel_gmm"):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,65 @@
+"""A fit's numbers, labelled by parameter, unit or period."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core.columns import Array, unit_means, unit_products
+from ..estimators.fit import Fit
+from ..inputs.options import check_level
+from .residuals import reduced_form
+
+
+def output(fit: Fit) -> pd.DataFrame:
+    z = fit.parameters / fit.std_err
+    numbers = {"coefficients": fit.parameters, "std_err": fit.std_err, "zt_stat": z}
+    return pd.DataFrame({"var_names": fit.names, **numbers, "prob": 2 * special.ndtr(-np.abs(z))})
+
+
+def intervals(fit: Fit, level: float) -> pd.DataFrame:
+    check_level(level)
+    margin, estimates = special.ndtri((1 + level) / 2) * fit.std_err, fit.parameters
+    return pd.DataFrame({"lower": estimates - margin, "upper": estimates + margin}, fit.names)
+
+
+def cells(fit: Fit, periods: pd.Index | None = None) -> pd.Index:
+    """(unit, period) labels, period by period; the units alone in a cross-section."""
+    units, own = fit.panel.labels.axes(fit.skipped)
+    periods = own if periods is None else periods.rename(own.name)
+    return units if fit.panel.t == 1 else pd.MultiIndex.from_product([periods, units]).swaplevel()
+
+
+def fitted(fit: Fit) -> pd.DataFrame:
+    y = fit.equation()[0]
+    columns = {"y": y, "predy": y - fit.residuals, "u": fit.residuals}
+    columns["e_filtered"] = fit.innovations
+    if fit.lag_filter.operators and (reduced := reduced_form(fit)) is not None:
+        columns |= {"predy_e": y - reduced, "e_pred": reduced}
+    return pd.DataFrame({name: column.T.ravel() for name, column in columns.items()}, cells(fit))
+
+
+def _by(axis: int, fit: Fit, values: Array, name: str) -> Any:
+    labels, flat = fit.panel.given_labels, values.flatten()
+    return pd.Series(flat, labels.axes(fit.skipped)[axis], name=name) if labels else flat
+
+
+def fixed_effects(fit: Fit) -> Any:
+    return _by(0, fit, fit.unexplained[0], "fixed_effect")
+
+
+def period_effects(fit: Fit) -> Any:
+    return _by(1, fit, fit.unexplained[1], "period_effect") if fit.effects.periods else None
+
+
+def unit_variances(fit: Fit) -> Any:
+    return _by(0, fit, unit_products(*[fit.innovations] * 2) / (fit.panel.t - 1), "sigma2_i")
+
+
+def random_effects(fit: Fit) -> Any:
+    """The best linear predictor of each unit's lasting part of the error."""
+    share = max(1 - fit.parameters[-2] / fit.parameters[-1], 0.0)
+    return _by(0, fit, share * unit_means(fit.residuals), "random_effect")
