@@ -51,3 +51,23 @@ class ApproximationWarning(EstimationWarning):
 
 class RowOrderWarning(EstimationWarning):
     """Unlabelled rows look sorted by unit, though they are read period by period."""
+
+
+class SerialCorrelationWarning(EstimationWarning):
+    """The errors are serially correlated, which the standard errors or the moments rule out."""
+
+
+class MisspecificationWarning(EstimationWarning):
+    """The data contradict the model."""
+
+
+class BiasWarning(EstimationWarning):
+    """The way that gaps or groups were handled biases a spatial parameter."""
+
+
+class FewClustersWarning(EstimationWarning):
+    """The standard errors rest on too few clusters or periods."""
+
+
+class InputWarning(EstimationWarning):
+    """The input has more than one reading, and the one taken may not be the one meant."""

@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from .columns import Array, Columns, project_out, unit_means, within
 from .operators import time_effect_basis
 
 
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A grouping of the cells: (N, T) `codes` into `levels`, with −1 where the group is unknown.
+
+    As an effect it is a dummy for each level, times the (N, T) `slope` if there is one.
+    """
+
+    name: str
+    codes: Array
+    levels: Sequence[Any]
+    slope: Array | None = None
+
+
 @dataclass(frozen=True)
 class Effects:
-    """A fixed effect for each unit, for each period, both or neither."""
+    """A fixed effect for each unit, for each period, both or neither, and for further `groups`."""
 
     units: bool = False
     periods: bool = False
+    groups: tuple[Group, ...] = ()
 
     def __str__(self) -> str:
         if self.units:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.columns import Array, residual
+from ..core.columns import Array, Columns, residual, to_long
 from ..core.effects import Effects
 from ..core.hypothesis import HypothesisTest, describe
 from ..core.linear import Statistic
@@ -33,6 +33,10 @@ class Fit:
     An equation in differences loses `differenced` periods beyond its time lags. `robust` is
     what the covariance allows for, and `settings` are lines for the summary. `Recipe.run` fills
     in `recipe`, `options` and `radius`, the factor by which shocks grow in a period.
+
+    `df` has each row's degrees of freedom where tests use the t distribution. `first_stage` has
+    the strength of the instruments by row. A method whose residuals are not just those of a
+    balanced panel gives them as `decomposition`, in the form of `unexplained`, with NaN in gaps.
     """
 
     panel: Panel
@@ -47,6 +51,10 @@ class Fit:
     differenced: int = 0
     instruments: int | None = None
     ar_tests: Sequence[HypothesisTest | None] = ()
+    level_test: HypothesisTest | None = None
+    first_stage: Mapping[int, float] = field(default_factory=dict)
+    df: Array | None = None
+    decomposition: tuple[Array, Array, Array] | None = None
     robust: str | None = None
     title: str = ""
     settings: Mapping[str, str] = field(default_factory=dict)
@@ -69,7 +77,14 @@ class Fit:
     @property
     def n(self) -> int:
         """The number of observations used."""
+        if self.decomposition:
+            return int(np.isfinite(self.residuals).sum())
         return self.panel.n * (self.panel.t - self.skipped)
+
+    def long(self, columns: Columns) -> Array:
+        """Columns like the residuals, stacked period by period without the gaps: (n, columns)."""
+        stacked = to_long(columns)
+        return stacked if len(stacked) == self.n else stacked[np.isfinite(self.residuals).T.ravel()]
 
     @property
     def names(self) -> list[str]:
@@ -101,6 +116,8 @@ class Fit:
     @cached_property
     def unexplained(self) -> tuple[Array, Array, Array]:
         """What the regressors leave of y: the unit effects, the period effects and residuals."""
+        if self.decomposition:
+            return self.decomposition
         y, *regressors = self.equation()
         raw = residual(y, regressors, self.parameters[: self.k])
         units, periods = self.effects.values(raw, self.panel.constant)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -10,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.columns import Array
-from ..core.effects import Effects
+from ..core.effects import Effects, Group
 from ..core.operators import Operator
 from ..core.traces import Traces
+from ..core.varying import ByPeriod
 from ..exceptions import EstimationWarning
 from .formulas import Design
 from .tables import Reader
@@ -28,7 +30,9 @@ def indexed(name: str, label: str) -> str:
 class Form:
     """What a class's model holds, unless an option of the same name says otherwise.
 
-    With `lags` the weights `w` serve lags of y, and else the error process.
+    With `lags` the weights `w` serve lags of y, and else the error process. With `gaps` the
+    method takes missing cells. A `general` one also takes weights that change over time,
+    effects after `|` in a formula, `obs_weights` and `regimes`.
     """
 
     unit_effects: bool = False
@@ -39,6 +43,8 @@ class Form:
     time_lags: int = 0
     spat_lag: bool = True
     spacetime_lag: bool = False
+    gaps: bool = False
+    general: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,9 @@ class Panel:
     `x` holds the SLX terms but no constant. `w` serves the lags of y, `w_error` the error
     process. `names` labels `x` and then `yend` in error messages. `inner` has the user's own
     inner matrices. Prepared arrays have no `given_labels`.
+
+    A missing cell is NaN. `by_period` maps each operator that changes over time, which is then
+    the mean over the periods, to its periods' own.
     """
 
     y: Array
@@ -116,6 +125,9 @@ class Panel:
     spat_lag: bool = True
     spacetime_lag: bool = False
     inner: list[Operator] | None = None
+    by_period: Mapping[Operator, ByPeriod] = field(default_factory=dict)
+    obs_weights: Array | None = None
+    regimes: Group | None = None
     given_labels: Labels | None = None
 
     def traces(self, method: str = "auto", seed: int = 0) -> Traces:

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from ..core.columns import Array, to_long
+from ..core.columns import Array
 from ..estimators.fit import Fit, Recipe, fit_of
 from ..exceptions import UnknownOptionError
 from ..inputs.prepare import ARRAY_OPTIONS, LAG_OPTIONS, from_arrays
@@ -26,7 +26,7 @@ _panel, _levels = (lambda fit: fit.panel.t > 1), residuals.in_levels
 
 
 def _exogenous(fit: Fit) -> Array:
-    return to_long(fit.equation()[: 1 + fit.panel.rows.x.stop])[:, 1:]
+    return fit.long(fit.equation()[: 1 + fit.panel.rows.x.stop])[:, 1:]
 
 
 def _result(
@@ -71,14 +71,16 @@ class Results(metaclass=ABCMeta):
         for warning in self.warnings:
             warnings.warn(warning, stacklevel=_user_frame())
 
-    y = _result("The dependent variable, (n, 1), by period.", lambda f: to_long(f.equation()[:1]))
-    z = _result("All the regressors, ordered as `betas`.", lambda f: to_long(f.equation())[:, 1:])
+    y = _result("The dependent variable, (n, 1), by period.", lambda f: f.long(f.equation()[:1]))
+    z = _result("All the regressors, ordered as `betas`.", lambda f: f.long(f.equation())[:, 1:])
     x = _result("The exogenous regressors, with the constant and the SLX terms.", _exogenous)
-    u = _result("The residuals, net of any fixed effects.", lambda f: to_long([f.residuals]))
-    predy = _result("The fitted values y − u.", lambda f: to_long([f.equation()[0] - f.residuals]))
-    e_filtered = _result("`u` without the error process.", lambda f: to_long([f.innovations]))
-    mean_y = _result("The mean of y.", lambda f: float(f.equation()[0].mean()))
-    std_y = _result("The standard deviation of y.", lambda f: float(f.equation()[0].std(ddof=1)))
+    u = _result("The residuals, net of any fixed effects.", lambda f: f.long([f.residuals]))
+    predy = _result("The fitted values y − u.", lambda f: f.long([f.equation()[0] - f.residuals]))
+    e_filtered = _result("`u` without the error process.", lambda f: f.long([f.innovations]))
+    mean_y = _result("The mean of y.", lambda f: float(f.long(f.equation()[:1]).mean()))
+    std_y = _result(
+        "The standard deviation of y.", lambda f: float(f.long(f.equation()[:1]).std(ddof=1))
+    )
     pr2 = _result("The squared correlation of y and `predy`.", residuals.r_squared)
     pr2_within = _result("`pr2` net of the fixed effects.", residuals.within_r_squared, _fixed)
     serial_test = _result("A test for serial correlation.", residuals.serial_test, _levels)
@@ -93,12 +95,18 @@ class Results(metaclass=ABCMeta):
     n_instruments = _result("The instruments, once pruned.", lambda f: f.instruments, _differenced)
     ar1_test = _result("Arellano and Bond's AR(1) test.", lambda f: f.ar_tests[0], _differenced)
     ar2_test = _result("Arellano and Bond's AR(2) test.", lambda f: f.ar_tests[1], _differenced)
+    diff_hansen_test = _result(
+        "The difference-in-Hansen test of system GMM's level equations, or None.",
+        lambda f: f.level_test,
+        _differenced,
+    )
+    first_stage = _result("The first-stage F of each instrumented term.", tables.first_stage)
 
     @cached_property
     def e_pred(self) -> Array | None:
         """Residuals of the reduced form; None if rho is not admissible."""
         found = residuals.reduced_form(self._fit)
-        return None if found is None else to_long([found])
+        return None if found is None else self._fit.long([found])
 
     @property
     def predy_e(self) -> Array | None:

@@ -16,10 +16,11 @@ def reduced_form(fit: Fit) -> Array | None:
 
 
 def _squared_correlation(y: Array, residuals: Array) -> float:
-    fitted = y - residuals
+    used = np.isfinite(residuals)
+    y, fitted = y[used], (y - residuals)[used]
     if fitted.std() <= 1e-12 * np.abs(y).max():  # constant, up to rounding error
         return 0.0
-    return float(np.corrcoef(y.ravel(), fitted.ravel())[0, 1] ** 2)
+    return float(np.corrcoef(y, fitted)[0, 1] ** 2)
 
 
 def r_squared(fit: Fit) -> float:
@@ -61,4 +62,7 @@ def tests_and_notes(fit: Fit) -> tuple[list[HypothesisTest], list[str]]:
             "The residuals are serially correlated, so these standard errors are likely too "
             f"small. Switch to {remedy}."
         )
-    return [test for test in (fit.j_test, serial, *fit.ar_tests) if test], [*notes, *fit.notes]
+    return [test for test in (fit.j_test, serial, *fit.ar_tests, fit.level_test) if test], [
+        *notes,
+        *fit.notes,
+    ]

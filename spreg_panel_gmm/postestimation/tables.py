@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,28 @@ from ..inputs.options import check_level
 from .residuals import reduced_form
 
 
+def _df(fit: Fit) -> Array | float:
+    return np.inf if fit.df is None else fit.df
+
+
 def output(fit: Fit) -> pd.DataFrame:
     z = fit.parameters / fit.std_err
     numbers = {"coefficients": fit.parameters, "std_err": fit.std_err, "zt_stat": z}
-    return pd.DataFrame({"var_names": fit.names, **numbers, "prob": 2 * special.ndtr(-np.abs(z))})
+    numbers["prob"] = 2 * special.stdtr(_df(fit), -np.abs(z))
+    table = pd.DataFrame({"var_names": fit.names, **numbers})
+    return table if fit.df is None else table.assign(df=fit.df)
 
 
 def intervals(fit: Fit, level: float) -> pd.DataFrame:
     check_level(level)
-    margin, estimates = special.ndtri((1 + level) / 2) * fit.std_err, fit.parameters
+    quantile = special.ndtri if fit.df is None else partial(special.stdtrit, fit.df)
+    margin, estimates = quantile((1 + level) / 2) * fit.std_err, fit.parameters
     return pd.DataFrame({"lower": estimates - margin, "upper": estimates + margin}, fit.names)
+
+
+def first_stage(fit: Fit) -> pd.Series:
+    rows = [fit.names[j] if fit.panel.given_labels else j for j in fit.first_stage]
+    return pd.Series(list(fit.first_stage.values()), rows, float, "first_stage")
 
 
 def cells(fit: Fit, periods: pd.Index | None = None) -> pd.Index:
@@ -39,7 +52,8 @@ def fitted(fit: Fit) -> pd.DataFrame:
     columns["e_filtered"] = fit.innovations
     if fit.lag_filter.operators and (reduced := reduced_form(fit)) is not None:
         columns |= {"predy_e": y - reduced, "e_pred": reduced}
-    return pd.DataFrame({name: column.T.ravel() for name, column in columns.items()}, cells(fit))
+    index = cells(fit)[np.isfinite(fit.residuals).T.ravel()]
+    return pd.DataFrame(fit.long(list(columns.values())), index, list(columns))
 
 
 def _by(axis: int, fit: Fit, values: Array, name: str) -> Any:

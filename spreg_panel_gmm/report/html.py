@@ -43,7 +43,7 @@ def model_html(fit: Fit) -> str:
     facts += [("Dependent variable", fit.panel.labels.y), ("Observations", size)]
     estimates = [
         [name, number(b), number(se), f"{z:.3f}", f"{p:.4f}"]
-        for name, b, se, z, p in tables.output(fit).itertuples(index=False)
+        for name, b, se, z, p in tables.output(fit).iloc[:, :5].itertuples(index=False)
     ]
     parts = [
         paragraph("", fit.title),

@@ -76,13 +76,16 @@ def text(fit: Fit) -> str:
     """The whole summary."""
     heading = f"SUMMARY OF OUTPUT: {fit.title}"
     lines = ["REGRESSION RESULTS", "-" * 18, "", heading, _RULE, *_header(fit), ""]
-    numbers = tables.output(fit).iloc[:, 1:].to_numpy()
+    numbers = tables.output(fit).iloc[:, 1:5].to_numpy()
     if "latex" in fit.panel.labels.shown:
         lines += _latex_table(fit.names, numbers)
     else:
         lines += _table("Variable", COLUMNS, zip(fit.names, numbers, strict=True))
     if instrumented := fit.names[fit.panel.rows.yend.start : fit.k]:
         lines += _wrapped("Instrumented: " + ", ".join(instrumented))
+    if fit.first_stage:
+        strength = (f"{name} {value:.1f}" for name, value in tables.first_stage(fit).items())
+        lines += _wrapped("First-stage F: " + ", ".join(strength))
     if fit.panel.labels.q:
         lines += _wrapped("External instruments: " + ", ".join(fit.panel.labels.q))
     tests, notes = residuals.tests_and_notes(fit)
@@ -102,7 +105,7 @@ def _wrapped(line: str, indent: int = 4) -> list[str]:
 
 
 def _header(fit: Fit) -> list[str]:
-    y = fit.equation()[0]
+    y = fit.long(fit.equation()[:1])
     left = [
         ("Data set", fit.panel.labels.data_set),
         ("Weights matrix", fit.panel.labels.w),
@@ -111,7 +114,7 @@ def _header(fit: Fit) -> list[str]:
         ("S.D. dependent var", number(y.std(ddof=1), 4)),
         *fit_statistics(fit),
     ]
-    absorbed = fit.effects.count(len(y), y.shape[1], fit.panel.constant)
+    absorbed = fit.effects.count(fit.panel.n, fit.panel.t - fit.skipped, fit.panel.constant)
     right = {
         2: ("Number of Observations", fit.n),
         3: ("Number of Variables", fit.k),
