@@ -189,6 +189,16 @@ def apply(operator: LinearMap, columns: Columns) -> list[Array]:
     return each(operator.__matmul__, columns, columns[0].size)
 
 
+def lag_with_gaps(operator: Operator, column: Array) -> Array:
+    """The spatial lag, which is NaN exactly where a neighbour is."""
+    # A sparse product touches only the links; a dense one would spread NaN by 0 × NaN.
+    if not operator.dense or not (missing := np.isnan(column)).any():
+        return apply(operator, [column])[0]
+    lagged = operator @ np.where(missing, 0.0, column)
+    lagged[np.abs(operator.matrix) @ missing > 0] = np.nan
+    return lagged
+
+
 class Filter:
     """The map I − Σ cᵣWᵣ."""
 

@@ -102,6 +102,11 @@ class Design:
                 f"The columns of data are {few(data.columns, 12)}."
             ) from error
         self.specs[role] = matrix.model_spec
+        for term, places in matrix.model_spec.term_indices.items():
+            for name in _variables([term], data):
+                if frame[name].dtype != float and frame[name].isna().any():
+                    for column in matrix.columns[places]:
+                        matrix[column] = matrix[column].mask(frame[name].isna())
         table = pd.DataFrame(matrix).drop(columns="Intercept", errors="ignore")
         return table.set_axis(index) if table.shape[1] else None
 
@@ -200,12 +205,6 @@ def _plain(column: pd.Series, as_category: bool) -> pd.Series:
     if pd.api.types.is_numeric_dtype(column) and not categorical and not as_category:
         # Integers would overflow in powers and products.
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
-    if column.isna().any():
-        raise InputError(
-            f"Column {column.name!r} has missing values, "
-            f"in rows {few(np.flatnonzero(column.isna()))}. "
-            "Fill them in, or drop those units or periods with balance_panel()."
-        )
     if pd.api.types.is_datetime64_any_dtype(column) and not as_category:
         raise InputError(
             f"Column {column.name!r} holds dates. Make a number of it, or write C({column.name})."
@@ -231,7 +230,7 @@ def _check_categories(encoders: Mapping[str, Any], frame: pd.DataFrame) -> None:
     for factor, (_, state) in encoders.items():
         found = re.fullmatch(r"(?:C\(\s*)?`?([^`,()]+?)`?\s*(?:[,)].*)?", factor)
         if "categories" in state and found and found[1] in frame:
-            unseen = set(frame[found[1]].unique()) - set(state["categories"])
+            unseen = set(frame[found[1]].dropna().unique()) - set(state["categories"])
             if unseen:
                 raise InputError(
                     f"Column {found[1]!r} has categories that the fit has not seen: {few(unseen)}."

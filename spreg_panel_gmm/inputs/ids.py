@@ -14,6 +14,7 @@ from ..core.columns import Array
 from ..exceptions import InputError
 
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?")
+_SKIPPED = re.compile(r"(.+) \+(\d+)")
 
 
 def few(values: Iterable[Any], most: int = 5) -> str:
@@ -42,6 +43,23 @@ def _plain_spelling(value: Any) -> Any:
     return int(float(value)) if isinstance(value, float | np.floating) and value % 1 == 0 else value
 
 
+def distinct_ids(ids: pd.Index) -> pd.Index:
+    """Each id once, sorted, so that the order of the rows does not matter."""
+    found = pd.Index(np.asarray(ids.dropna().unique()), name=ids.name, tupleize_cols=False)
+    try:
+        found = found.sort_values()
+    except TypeError:
+        found = found[np.argsort(found.astype(str))]
+    if not pd.api.types.is_numeric_dtype(found):
+        plain = pd.Index([_plain_spelling(v) for v in found.tolist()], tupleize_cols=False)
+        if plain.has_duplicates:
+            raise InputError(
+                f"The ids {few(found[plain.duplicated(keep=False)])} differ only in spelling. "
+                "Spell each unit one way, or list them in ids= if they are different units."
+            )
+    return found
+
+
 def locate(found: pd.Index, known: pd.Index) -> Array:
     """The position in `known` of each id in `found`, or −1.
 
@@ -63,8 +81,10 @@ def locate(found: pd.Index, known: pd.Index) -> Array:
     return positions
 
 
-def match(found: pd.Index, known: pd.Index, what: str, remedy: str = "") -> Array:
-    """Like `locate`, but every id on either side must have its partner."""
+def match(
+    found: pd.Index, known: pd.Index, what: str, remedy: str = "", *, partial: bool = False
+) -> Array:
+    """Like `locate`, but every id needs its partner; with `partial` only those in `found`."""
     positions = locate(found, known)
     absent = np.ones(len(known), dtype=bool)
     absent[positions[positions >= 0]] = False
@@ -73,10 +93,10 @@ def match(found: pd.Index, known: pd.Index, what: str, remedy: str = "") -> Arra
         problems.append(f"in {what} but not in the weights: {few(found[positions < 0])}")
     if absent.any():
         problems.append(f"in the weights but not in {what}: {few(known[absent])}")
-    if problems:
+    if problems and not (partial and (positions >= 0).all()):
         raise InputError(
             f"The unit ids do not match. Ids {'; '.join(problems)}. "
-            + (remedy or "Correct the ids, name their column with unit=, or see balance_panel().")
+            + (remedy or "Correct the ids, or drop the rows of units that are not on the map.")
         )
     return positions
 
@@ -98,12 +118,28 @@ def period_scale(periods: pd.Index) -> Array | None:
     if isinstance(periods, pd.PeriodIndex):
         return periods.asi8.astype(float)
     values = periods.tolist()
+    if periods.dtype == object and (scale := _scale_with_skipped(values)) is not None:
+        return scale
     if all(isinstance(v, Real) for v in values):
         return np.array(values, dtype=float)
     numbers = pd.to_numeric(pd.Series([str(v).strip() for v in values]), errors="coerce")
     if numbers.notna().all():
         return numbers.to_numpy(dtype=float)
     return _date_scale(values)
+
+
+def _scale_with_skipped(values: list[Any]) -> Array | None:
+    """The scale where some labels, such as "2001q1 +1", stand for periods that the data skip."""
+    found = [_SKIPPED.fullmatch(v) if isinstance(v, str) else None for v in values]
+    given = [v for v, skipped in zip(values, found, strict=True) if not skipped]
+    scale = period_scale(pd.Index(given)) if 1 < len(given) < len(values) else None
+    if scale is None:
+        return None
+    step, at = np.diff(np.sort(scale)).min(), dict(zip(map(str, given), scale, strict=True))
+    if any(skipped and skipped[1] not in at for skipped in found):
+        return None
+    pairs = zip(values, found, strict=True)
+    return np.array([at[s[1]] + int(s[2]) * step if s else at[str(v)] for v, s in pairs])
 
 
 def _date_scale(values: list[Any]) -> Array | None:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..core.columns import Array, from_long
 from ..core.effects import Effects
-from ..core.operators import Operator, apply
+from ..core.operators import Operator, lag_with_gaps
 from ..exceptions import InputError, RowOrderWarning
 from ..limits import MAX_REGRESSORS, check_size
 from .formulas import Request, check_no_unused_ids, evaluate
@@ -33,7 +33,7 @@ def with_slx(x: Sequence[Array], terms: Sequence[SpatialTerm]) -> list[Array]:
     for term in terms:
         column = x[term.variable]
         for _ in range(term.order):
-            column = apply(term.operator, [column])[0]
+            column = lag_with_gaps(term.operator, column)
         columns.append(column)
     return columns
 
@@ -52,7 +52,15 @@ def _names(given: Any, found: list[str], count: int, t: int, option: str, prefix
 
 
 def _is_constant(column: Array) -> bool:
-    return bool((column[:8] == column.flat[0]).all() and column.min() == column.max())
+    """Whether all the values that are there are equal."""
+    head = column[:8]
+    if np.fmin.reduce(head, axis=None) < np.fmax.reduce(head, axis=None):
+        return False
+    return bool(np.fmin.reduce(column, axis=None) == np.fmax.reduce(column, axis=None))
+
+
+def _is_ones(column: Array) -> bool:
+    return _is_constant(column) and bool((column == 1).any())
 
 
 def _looks_sorted_by_unit(column: Array) -> bool:
@@ -62,11 +70,33 @@ def _looks_sorted_by_unit(column: Array) -> bool:
         return False
     rows = column[:, 0] if n > 200 * t else column.T.ravel()
     runs = rows[: min(n, 200) * t].reshape(-1, t)
-    inside = np.abs(np.diff(runs)).mean()
-    # A median, as a variable of the period alone jumps at a few of these places too.
-    if 2.5 * inside >= np.median(np.abs(runs[1:, 0] - runs[:-1, -1])):
+    inside, between, apart = (
+        np.abs(steps[~np.isnan(steps)])
+        for steps in (np.diff(runs), runs[1:, 0] - runs[:-1, -1], np.diff(column[:200]))
+    )
+    if min(len(inside), len(between), len(apart)) < 10:
         return False
-    return bool(2.5 * inside < np.abs(np.diff(column[:200])).mean())
+    # A median, as a variable of the period alone jumps at a few of these places too.
+    return bool(2.5 * inside.mean() < min(np.median(between), apart.mean()))
+
+
+def _remedy_for_gaps(request: Any, options: Mapping[str, Any], form: Form) -> str:
+    """What to do about missing cells, for a class that takes none."""
+    if not form.periods:
+        return "Fill them in, or leave those units out of both the data and the weights."
+    formula, keys = "y ~ x", "unit=..., time=..., "
+    if isinstance(request, Request):
+        formula = request.formula
+        keys = f"unit={request.unit!r}, time={request.time!r}, " * (request.unit is not None)
+    model = "sem" if not form.lags else "sac" if form.errors else "sar"
+    by_period = bool(options.get("time_effects"))
+    effects = [["none", "time"], ["unit", "twoway"]][form.unit_effects][by_period]
+    keys += "ids=ids, " * (options.get("ids") is not None)
+    return (
+        "This class needs every cell. GM_Panel takes gaps: "
+        f"GM_Panel.from_formula({formula!r}, data, w, {keys}model={model!r}, effects={effects!r}"
+        f"{', time_lag=True' * bool(form.time_lags)})."
+    )
 
 
 def _slx_terms(
@@ -118,17 +148,28 @@ def from_arrays(y: Array, x: Array | None, w: Any, options: Mapping[str, Any], f
     """An unchecked panel from long arrays. A first column of ones is the constant."""
 
     def operators(matrices: Any) -> list[Operator]:
+        if matrices is None:
+            return []
         listed = matrices if isinstance(matrices, list | tuple) else [matrices]
         return [Operator(sparse.csr_array(matrix_of(m), dtype=float)) for m in listed]
 
     def columns(values: Array | None) -> list[Array]:
-        return [] if values is None else from_long(np.reshape(values, (len(y), -1)), n)
+        if values is None:
+            return []
+        if wide and len(values) == n:
+            blocks = np.hsplit(np.asarray(values, dtype=float), np.shape(values)[1] // y.shape[1])
+            return [np.array(block, order="C") for block in blocks]
+        return from_long(np.reshape(values, (np.size(y) if wide else len(y), -1)), n)
 
     lags, w_error = operators(w), options.get("w_error") if form.errors else []
     errors = lags if w_error is None or w_error is w else operators(w_error)
     n = (lags + errors)[0].n if lags + errors else len(y)
+    # With no weights to count the units, y has a column for each period.
+    wide = form.periods and not lags + errors
+    if wide and (np.ndim(y) < 2 or np.shape(y)[1] < 2):
+        raise InputError("With no weights, give y one row per unit and one column per period.")
     exogenous, yend, inner = columns(x), columns(options.get("yend")), _inner_option(options)
-    constant = not form.unit_effects and bool(exogenous) and bool((exogenous[0] == 1).all())
+    constant = not form.unit_effects and bool(exogenous) and _is_ones(exogenous[0])
     return Panel(
         y=columns(y)[0],
         x=exogenous[constant:],
@@ -150,8 +191,15 @@ def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> P
         design, tables = evaluate(request, options, form.unit_effects, form.periods)
         y, x, options = tables["y"], tables["x"], {**options, **tables}
     w_error = options.get("w_error") if form.errors else []
-    weights = read_weights(w, w_error, options.get("ids"), None if form.periods else y)
-    reader = Reader(weights.units, panel=form.periods)
+    table = y if form.gaps or not form.periods else None
+    weights = read_weights(w, w_error, options.get("ids"), table, periods=form.periods)
+    reader = Reader(
+        weights.units,
+        panel=form.periods,
+        gaps=form.gaps,
+        skipped=bool(options.get("time_lags", form.time_lags)) or form.spacetime_lag,
+        remedy=_remedy_for_gaps(request, options, form),
+    )
     (dependent,), found = reader.read(y, "y", variables=1)
     if design and not reader.matched_by_id:
         check_no_unused_ids(request.data, weights.units.known)
@@ -173,6 +221,11 @@ def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> P
     yend, name_yend = read(options.get("yend"), "yend", "endogenous_")
     q, name_q = read(options.get("q"), "q", "instrument_")
 
+    if form.gaps:
+        everything = [dependent, *columns, *yend, *q]
+        for column, name in zip(everything, [name_y, *names, *name_yend, *name_q], strict=True):
+            if np.isnan(column[0]).all() and np.isnan(column).all():
+                raise InputError(f"{name} is missing in every row. Leave it out, or fill it in.")
     kept = [not _is_constant(column) for column in columns]
     constant = not form.unit_effects and (options.get("constant", True) or not all(kept))
     notes = []

@@ -12,6 +12,7 @@ from ..core.columns import Array, from_long
 from ..exceptions import InputError
 from ..limits import MAX_REGRESSORS, check_size
 from .ids import few, is_positional, locate, period_order
+from .periods import with_skipped
 from .values import as_frame, numeric
 from .weights import Units
 from .wide import wide_names, wide_periods
@@ -19,7 +20,11 @@ from .wide import wide_names, wide_periods
 
 @dataclass(frozen=True)
 class Rows:
-    """Where a table's rows go. `order` lists them period by period; None if they are so already."""
+    """Where a table's rows go.
+
+    `order` lists them period by period, with −1 for a cell that has no row; it is None if they
+    are so already.
+    """
 
     order: Array | None = None
     periods: pd.Index | None = None
@@ -38,8 +43,10 @@ def _codes(index: pd.MultiIndex, level: int, what: str) -> tuple[Array, pd.Index
     return (codes if used.all() else (np.cumsum(used) - 1)[codes]), labels[used]
 
 
-def rows_by_label(index: pd.MultiIndex, units: Units, what: str) -> Rows:
-    """Place rows that are labelled (unit, period), refusing duplicate and absent ones."""
+def rows_by_label(
+    index: pd.MultiIndex, units: Units, what: str, gaps: bool = False, remedy: str = ""
+) -> Rows:
+    """Place rows that are labelled (unit, period). Absent ones are refused, unless `gaps`."""
     if index.nlevels != 2:
         raise InputError(
             f"The index of {what} has {index.nlevels} levels; it needs (unit, period)."
@@ -50,14 +57,14 @@ def rows_by_label(index: pd.MultiIndex, units: Units, what: str) -> Rows:
             f"The index of {what} looks like (period, unit). It must be (unit, period): "
             "swap unit= and time=, or use swaplevel()."
         )
-    positions, time_order = units.positions(ids, what), period_order(periods)
-    periods = periods[time_order]
-    labels = ids[np.unique(positions, return_index=True)[1]]
+    positions = units.positions(ids, what, gaps=gaps, remedy=remedy)
+    time_order = period_order(periods)
+    periods, labels = periods[time_order], _spelt_as_in(ids, positions, units)
     cells = (np.argsort(time_order) * units.n)[period_codes] + positions[unit_codes]
     size = units.n * len(periods)
     order = np.full(size, -1)
     order[cells] = np.arange(len(cells))
-    if len(cells) == size and order.min() >= 0:
+    if np.count_nonzero(order >= 0) == len(cells) and (gaps or len(cells) == size):
         return Rows(order, periods, labels)
 
     def pairs(found: Array) -> str:
@@ -71,14 +78,33 @@ def rows_by_label(index: pd.MultiIndex, units: Units, what: str) -> Rows:
         )
     raise InputError(
         f"The panel is unbalanced: {what} is missing the (unit, period) rows "
-        f"{pairs(np.flatnonzero(order < 0))}. Add them, or drop the incomplete units or periods "
-        "with balance_panel()."
+        f"{pairs(np.flatnonzero(order < 0))}. {remedy or 'Add them.'}"
     )
 
 
-def _rows(index: pd.Index, units: Units, what: str) -> Rows:
+def _spelt_as_in(ids: pd.Index, positions: Array, units: Units) -> pd.Index:
+    """All the units in order, with the data's spelling of those that it has."""
+    present, first = np.unique(positions, return_index=True)
+    if len(present) == units.n:
+        return ids[first]
+    labels = units.labels.to_numpy(dtype=object, copy=True)
+    labels[present] = ids[first].to_numpy(dtype=object)
+    return pd.Index(labels.tolist(), name=ids.name, tupleize_cols=False)
+
+
+def on_periods(rows: Rows, periods: pd.Index, places: Array) -> Rows:
+    """The same rows on a longer list of periods, in which their own have these `places`."""
+    if rows.order is None or len(places) == len(periods):
+        return rows
+    given = rows.order.reshape(len(places), -1)
+    order = np.full((len(periods), given.shape[1]), -1)
+    order[places] = given
+    return Rows(order.ravel(), periods, rows.units)
+
+
+def _rows(index: pd.Index, units: Units, what: str, gaps: bool, remedy: str) -> Rows:
     if isinstance(index, pd.MultiIndex):
-        return rows_by_label(index, units, what)
+        return rows_by_label(index, units, what, gaps, remedy)
     if is_positional(index):
         # 0, 1, 2, … are row numbers, unless the weights use the same ids in another order.
         known = units.known if len(index) == units.n else None
@@ -86,7 +112,7 @@ def _rows(index: pd.Index, units: Units, what: str) -> Rows:
             return Rows()
         if known.min() != 0 or known.max() != units.n - 1:
             return Rows()
-    elif len(index) != units.n and (not index.has_duplicates or _restarts(index, units)):
+    elif len(index) > units.n and (not index.has_duplicates or _restarts(index, units)):
         return Rows()
     # A unit's rows in a long table follow each other in time.
     turn = pd.Series(0, index=index).groupby(level=0, dropna=False).cumcount().to_numpy()
@@ -94,7 +120,12 @@ def _rows(index: pd.Index, units: Units, what: str) -> Rows:
         raise InputError(
             f"{what} has duplicate ids: {few(index[turn > 0].unique())}. Keep one row for each."
         )
-    placed = rows_by_label(pd.MultiIndex.from_arrays([index, turn]), units, what)
+    if len(set(np.bincount(turn))) > 1:
+        raise InputError(
+            f"The units of {what} have unequal numbers of rows, and no period says which are "
+            "absent. Label the rows by (unit, period), or use from_formula(..., unit=, time=)."
+        )
+    placed = rows_by_label(pd.MultiIndex.from_arrays([index, turn]), units, what, gaps, remedy)
     return Rows(placed.order, None, placed.units)
 
 
@@ -104,12 +135,26 @@ def _restarts(index: pd.Index, units: Units) -> bool:
 
 
 class Reader:
-    """Reads the tables of one model. The first table sets the periods, and the rest must agree."""
+    """Reads the tables of one model. The first table sets the periods, and the rest must agree.
 
-    def __init__(self, units: Units, *, panel: bool) -> None:
-        self.units, self._panel = units, panel
+    With `gaps`, absent rows and missing values become NaN, and with `skipped` so do periods that
+    the spacing of the others shows to be left out. Otherwise `remedy` ends their refusal.
+    """
+
+    def __init__(
+        self,
+        units: Units,
+        *,
+        panel: bool,
+        gaps: bool = False,
+        skipped: bool = False,
+        remedy: str = "",
+    ) -> None:
+        self.units, self._panel, self._remedy = units, panel, remedy
+        self.gaps, self._skipped = gaps, gaps and skipped
         self._first: tuple[str, pd.Index | None, Rows] | None = None
         self._periods: pd.Index | None = None
+        self._places: Array | None = None
         self.t = 1
 
     @property
@@ -132,8 +177,16 @@ class Reader:
 
     @property
     def order(self) -> Array | None:
-        """The first table's rows, period by period; None if they came so."""
+        """The first table's rows, period by period, −1 where absent; None if they came so."""
         return self._first[2].order if self._first else None
+
+    @property
+    def cells(self) -> Array | None:
+        """The inverse of `order`: each row's place among the cells, stacked period by period."""
+        if self.order is None:
+            return None
+        present = np.flatnonzero(self.order >= 0)
+        return present[np.argsort(self.order[present])]
 
     def read(
         self, table: Any, what: str, *, variables: int | None = None
@@ -147,23 +200,29 @@ class Reader:
         labels = list(table.columns) if isinstance(table, pd.DataFrame) else []
         if not len(table):
             raise InputError(f"{what} has no rows.")
-        if len(table) % n and not isinstance(index, pd.MultiIndex):
-            if index is not None and len(table) < n and not is_positional(index):
-                self.units.positions(index.unique(), what)
+        long = isinstance(index, pd.MultiIndex)
+        if len(table) % n and not long and not self._lacks_units(index, what):
             raise InputError(
                 f"{what} has {len(table):,} rows, which does not fit weights of {n:,} units. "
-                "It needs one row per unit, or per unit and period. Check the weights' size, "
-                "or see balance_panel()."
+                "It needs one row per unit, or per unit and period. Check the weights' size, or "
+                "say whose each row is with from_formula(..., unit=, time=)."
             )
         rows = self._place(index, len(table), what)
-        wide = self._panel and len(table) == n and not isinstance(index, pd.MultiIndex)
+        length = len(table) if rows.order is None else len(rows.order)
+        wide = self._panel and length == n and not long
         if self._first is None:
             self._first = (what, index, rows)
-            self.t = max(table.shape[1] // (variables or 1), 1) if wide else len(table) // n
+            self.t = max(table.shape[1] // (variables or 1), 1) if wide else length // n
             self._periods = (
                 wide_periods(labels[: self.t]) if wide and _named(labels) else rows.periods
             )
-        self._check_shape(table.shape, wide, variables, what)
+            if wide and self._skipped and self._periods is not None:
+                self._periods, self._places = with_skipped(self._periods)
+                self.t = len(self._periods)
+        # The periods that a table has itself, if skipped ones were added to a wide y.
+        places = None if long else self._places
+        t = self.t if places is None else len(places)
+        self._check_shape((length, table.shape[1]), t, wide, variables, what)
 
         values = numeric(table, what)
         if rows.order is not None:
@@ -172,22 +231,53 @@ class Reader:
                 if values.flags.f_contiguous
                 else values[rows.order]
             )
+            if length > len(table):
+                values = values.astype(float, copy=False)
+                values[rows.order < 0] = np.nan
         if wide:
-            starts = range(0, values.shape[1], self.t)
-            columns = [np.array(values[:, j : j + self.t], dtype=float, order="C") for j in starts]
-            names = wide_names(labels, self.t, what, self._periods) if _named(labels) else []
+            starts = range(0, values.shape[1], t)
+            columns = [np.array(values[:, j : j + t], dtype=float, order="C") for j in starts]
+            periods = self._periods if places is None else self.periods[places]
+            names = wide_names(labels, t, what, periods) if _named(labels) else []
         else:
             columns = from_long(values, n)
             names = [str(label) for label in labels] if _named(labels) else []
+        columns = [self.spread(column) for column in columns]
         for j, column in enumerate(columns):
             self._check_finite(
                 column, f"{what} ({names[j]})" if names else f"{what} (column {j + 1})"
             )
         return columns, names
 
+    def spread(self, column: Array, fill: float = np.nan) -> Array:
+        """A column of a wide table's own periods, on all the model's."""
+        if self._places is None or column.shape[1] == self.t:
+            return column
+        full = np.full((len(column), self.t), fill)
+        full[:, self._places] = column
+        return full
+
+    def _lacks_units(self, index: pd.Index | None, what: str) -> bool:
+        """Whether rows that do not fit the weights are labelled by some of their ids."""
+        if index is None or is_positional(index):
+            return False
+        ids = index.unique()
+        if len(ids) > self.units.n or (index.has_duplicates and self.units.known is None):
+            return False
+        self.units.positions(ids, what, gaps=self.gaps, remedy=self._remedy)
+        return True
+
     def _place(self, index: pd.Index | None, length: int, what: str) -> Rows:
+        def placed() -> Rows:
+            if index is None:
+                return Rows()
+            return _rows(index, self.units, what, self.gaps, self._remedy)
+
         if self._first is None:
-            return Rows() if index is None else _rows(index, self.units, what)
+            rows = placed()
+            if self._skipped and rows.periods is not None:
+                return on_periods(rows, *with_skipped(rows.periods))
+            return rows
         first, first_index, first_rows = self._first
         if (
             index is not None
@@ -195,7 +285,10 @@ class Reader:
             and (index is first_index or index.equals(first_index))
         ):
             return first_rows
-        rows = Rows() if index is None else _rows(index, self.units, what)
+        rows = placed()
+        if self.gaps and rows.periods is not None and self._periods is not None:
+            places = locate(rows.periods, self._periods)
+            rows = on_periods(rows, self._periods, places) if (places >= 0).all() else rows
         if rows.periods is not None and first_rows.periods is not None:
             if not np.array_equal(locate(rows.periods, first_rows.periods), np.arange(self.t)):
                 raise InputError(
@@ -222,24 +315,24 @@ class Reader:
         return rows
 
     def _check_shape(
-        self, shape: tuple[int, ...], wide: bool, variables: int | None, what: str
+        self, shape: tuple[int, ...], t: int, wide: bool, variables: int | None, what: str
     ) -> None:
         if not self._panel and shape[0] != self.units.n:
             raise InputError(
                 f"{what} has {shape[0]:,} rows, but the weights have {self.units.n:,} units. "
                 "A cross-section needs one row per unit; for several periods use a panel model."
             )
-        if wide and shape[1] % self.t:
+        if wide and shape[1] % t:
             raise InputError(
-                f"{what} has {shape[1]} columns, but the wide layout needs {self.t} for each "
+                f"{what} has {shape[1]} columns, but the wide layout needs {t} for each "
                 "variable, one per period, grouped by variable."
             )
-        if not wide and shape[0] != self.units.n * self.t:
+        if not wide and shape[0] != self.units.n * t:
             raise InputError(
-                f"{what} has {shape[0]:,} rows, but {self.units.n:,} units and {self.t} period(s) "
-                f"need {self.units.n * self.t:,}."
+                f"{what} has {shape[0]:,} rows, but {self.units.n:,} units and {t} period(s) "
+                f"need {self.units.n * t:,}."
             )
-        count = shape[1] // self.t if wide else shape[1]
+        count = shape[1] // t if wide else shape[1]
         if variables not in (None, count):
             raise InputError(
                 f"{what} must hold {variables} variable(s), but has {shape[1]} columns."
@@ -250,17 +343,25 @@ class Reader:
     def _check_finite(self, column: Array, what: str) -> None:
         if np.isfinite(np.einsum("it->", column)):
             return
-        bad = np.argwhere(~np.isfinite(column))
+        infinite = np.isinf(column)
+        if self.gaps and not infinite.any():
+            return
+        bad = np.argwhere(infinite if infinite.any() else np.isnan(column))
+        if not len(bad):
+            raise InputError(f"{what} has values too large to add up. Rescale it.")
         places = [
             f"({self.unit_labels[i]}, {self.periods[t]})"
             if self._panel
             else str(self.unit_labels[i])
             for i, t in bad[:5]
         ]
+        kind, remedy = "missing value(s) (NaN)", self._remedy or "Fill them in."
+        if infinite.any():
+            kind = "infinite value(s)"
+            remedy = "The log of zero and a division by zero give these. Correct them."
         raise InputError(
-            f"{what} has {len(bad):,} missing or infinite value(s) (NaN, inf), at "
-            f"{'(unit, period)' if self._panel else 'units'} {', '.join(places)}. Fill them in, or "
-            "drop those units or periods with balance_panel()."
+            f"{what} has {len(bad):,} {kind}, at {'(unit, period)' if self._panel else 'units'} "
+            f"{', '.join(places)}. {remedy}"
         )
 
 

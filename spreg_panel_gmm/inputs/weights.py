@@ -16,7 +16,7 @@ from ..core.linear import first_dependency
 from ..core.operators import Operator, row_sums_of_product
 from ..exceptions import InputError
 from .graphs import matrix_of
-from .ids import few, id_list, is_positional, locate, match
+from .ids import distinct_ids, few, id_list, is_positional, locate, match
 
 NEEDS_IDS = (
     "The weights do not hold the data's ids: pass ids=, the units in the weights' order, or "
@@ -27,6 +27,8 @@ NEEDS_IDS = (
 
 def listed(w: Any) -> dict[str, Any]:
     """One weights object, a list or a dict of them, as a dict by label ("" for just one)."""
+    if w is None:
+        return {}
     if isinstance(w, Mapping):
         return {str(name): item for name, item in w.items()}
     if isinstance(w, list | tuple):
@@ -113,12 +115,14 @@ class Units:
     def labels(self) -> pd.Index:
         return pd.RangeIndex(self.n) if self.known is None else self.known
 
-    def positions(self, found: pd.Index, what: str) -> Any:
-        """Where each of the data's ids stands among the units."""
+    def positions(self, found: pd.Index, what: str, *, gaps: bool = False, remedy: str = "") -> Any:
+        """Where each of the data's ids stands among the units. `remedy` is for absent units."""
         if self.known is None:
             raise InputError(f"{what} is labelled by unit ({few(found, 3)}). {NEEDS_IDS}")
         lacking = self._given is None and is_positional(self.known)
-        return match(found, self.known, what, NEEDS_IDS if lacking else "")
+        if len(found) >= self.n or (locate(found, self.known) < 0).any():
+            remedy = NEEDS_IDS if lacking else ""
+        return match(found, self.known, what, remedy, partial=gaps)
 
     def align(self, w: Any, matrix: Any, what: str) -> Any:
         """Reorder another weights object's matrix by id."""
@@ -158,10 +162,33 @@ class Weights:
     error: dict[str, Operator]
 
 
-def read_weights(w: Any, w_error: Any = None, ids: Any = None, table: Any = None) -> Weights:
+def _units_of(table: Any, ids: Any, periods: bool) -> Units:
+    """The units of a model with no weights, from the rows of its y."""
+    index = getattr(table, "index", None)
+    index = index if isinstance(index, pd.Index) else None
+    if not periods:
+        return Units(None, len(table), None if index is None else index.get_level_values(0))
+    if ids is not None:
+        return Units(None, len(id_list(ids)), ids)
+    wide = np.ndim(table) == 2 and np.shape(table)[1] > 1
+    if index is not None and (index.nlevels > 1 or (index.has_duplicates and not wide)):
+        found = distinct_ids(index.get_level_values(0))
+        return Units(None, len(found), found)
+    if not wide:
+        raise InputError(
+            "With no weights, the data must tell the units: use from_formula(..., unit=, time=), "
+            "a (unit, period) index, or a y with one column per period."
+        )
+    return Units(None, len(table), index)
+
+
+def read_weights(
+    w: Any, w_error: Any = None, ids: Any = None, table: Any = None, *, periods: bool = False
+) -> Weights:
     """Check and align `w` and `w_error`; None for the latter means the same as `w`.
 
-    A cross-section with no weights at all takes its units from the rows of `table`.
+    A model with no weights at all takes its units from the rows of `table`, which has
+    `periods` or is a cross-section.
     """
     roles = {"w": listed(w), "w_error": listed(w if w_error is None else w_error)}
     objects: dict[int, tuple[Any, str]] = {}
@@ -169,9 +196,7 @@ def read_weights(w: Any, w_error: Any = None, ids: Any = None, table: Any = None
         for label, item in items.items():
             objects.setdefault(id(item), (item, f"{role}[{label}]" if label else role))
     if not objects and table is not None:
-        index = getattr(table, "index", None)
-        rows = index.get_level_values(0) if isinstance(index, pd.Index) else None
-        return Weights(Units(None, len(table), rows), {}, {})
+        return Weights(_units_of(table, ids, periods), {}, {})
     if not objects:
         raise InputError("There are no weights. Give at least one weights matrix.")
     matrices = {key: read_matrix(item, what) for key, (item, what) in objects.items()}

@@ -36,8 +36,8 @@ def test_errors_are_value_errors():
             FRAME.assign(a=FRAME["a"].map("{:.3f}".format).str.replace(".", ",")),
             "'a' holds numbers as text",
         ),
-        (FRAME.assign(a=pd.Series("k", FRAME.index).mask(ONE)), "'a' has missing"),
-        (FRAME[~ONE], r"unbalanced.*\(u7, 2\).*balance_panel"),
+        (FRAME.assign(a=FRAME["t"].map(dict(enumerate("klmno"))).mask(ONE)), "a.* missing"),
+        (FRAME[~ONE], r"unbalanced.*\(u7, 2\).*GM_Panel.from_formula\('y ~ a \+ b'"),
         (pd.concat([FRAME, FRAME[ONE]]), r"duplicate.*\(u7, 2\)"),
         (FRAME.assign(t=FRAME["t"].mask(ONE, 3)), r"duplicate.*\(u7, 3\)"),
         (FRAME.assign(id=FRAME["id"].mask(ONE)), "missing unit or period"),
@@ -78,7 +78,7 @@ def with_entry(row, column, value):
         ([as_w(), as_w(MATRIX.T, [*IDS[:-1], "other"])], "do not match.*other"),
         ([], "no weights"),
         ("queen", "must be libpysal weights"),
-        (None, "must be libpysal weights"),
+        (None, "no weights"),
     ],
 )
 def test_bad_weights(w, pattern):
