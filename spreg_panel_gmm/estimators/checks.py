@@ -21,23 +21,29 @@ from ..inputs.panel import Panel
 
 
 def dynamic_radius(panel: Panel, parameters: Array) -> float:
-    """The spectral radius of the map from yₜ₋₁ to yₜ, or a bound on it that is below one."""
-    rows = panel.rows
-    phi, rho, eta = float(parameters[rows.phi].sum()), parameters[rows.rho], parameters[rows.eta]
-    if not panel.time_lags or not len(rho) + len(eta):
-        return abs(phi)
+    """The factor by which shocks grow in a period, or a bound on it that is below one."""
+    rows, order = panel.rows, panel.time_lags
+    phi, rho, eta = parameters[rows.phi], parameters[rows.rho], parameters[rows.eta]
+    if not np.isfinite(phi).all():
+        return np.nan
+    if not order or not len(rho) + len(eta):
+        return float(np.abs(np.roots([1.0, *-phi])).max(initial=0.0))
     lag, past = Filter(panel.w[: len(rho)], rho), Filter(panel.w[: len(eta)], -eta)
     if lag.radius() >= 1:
         return np.inf
-    room, growth = 1 - lag.radius_bound(), abs(phi) + past.radius_bound()
+    room, growth = 1 - lag.radius_bound(), float(np.abs(phi).sum()) + past.radius_bound()
     if growth < room:
-        return growth / room
+        return (growth / room) ** (1 / order)
     inverse = lag.inverse(1e-7)
 
     def step(values: Array) -> Array:
-        return inverse @ (past @ values + (phi - 1) * values)
+        """The companion form: the last periods' y, newest first, moved on by one."""
+        history = np.split(values, order)
+        drive = past @ history[0] - history[0] + sum(map(np.multiply, phi, history))
+        return np.concatenate([inverse @ drive, *history[:-1]])
 
-    return spectral_radius(LinearOperator((panel.n,) * 2, matvec=step, matmat=step, dtype=float))
+    shape = (panel.n * order,) * 2
+    return spectral_radius(LinearOperator(shape, matvec=step, matmat=step, dtype=float))
 
 
 def boundary_warnings(filters: dict[str, Filter], radius: float) -> Iterator[EstimationWarning]:

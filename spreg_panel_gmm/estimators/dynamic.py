@@ -1,44 +1,55 @@
-"""The three steps of the dynamic panel estimator (Mutl 2006)."""
+"""The three steps of the dynamic panel estimator (Mutl 2006), in differences or as a system."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 
-from ..core.columns import Array, between, gram, project_out, residual, unit_products, within
-from ..core.covariance import moment_covariance
-from ..core.difference_gmm import (
-    Instruments,
-    difference_covariance,
-    second_step,
-    serial_correlation,
+from ..core.columns import (
+    Array,
+    between,
+    combine,
+    gram,
+    project_out,
+    residual,
+    unit_products,
+    within,
 )
+from ..core.covariance import moment_covariance
+from ..core.difference_gmm import Instruments
 from ..core.error_process import ErrorFit, Residuals, fit_components
-from ..core.hypothesis import describe
-from ..core.linear import LinearFit, Statistic, inverse_root, linear_gmm, overidentification
-from ..core.operators import apply, time_effect_basis
+from ..core.linear import inverse_root, linear_gmm
+from ..core.operators import Filter, apply, time_effect_basis
 from ..core.traces import TraceMethod, Traces
-from ..exceptions import InputError, TooManyInstrumentsWarning, UnknownOptionError
+from ..exceptions import InputError, UnknownOptionError
 from ..inputs.ids import check_consecutive
 from ..inputs.panel import Form, Panel
 from . import design
-from .dynamic_instruments import Plan, differenced, expected_covariance
-from .fit import STANDARD_ERRORS, Fit, Recipe, j_test
+from .dynamic_equations import Equations, usable_cells
+from .dynamic_findings import reported
+from .dynamic_inference import Inference, first_stage, infer
+from .dynamic_instruments import Plan, expected_covariance
+from .dynamic_regressors import LagRange, check_exogenous, lag_range, own_lags
+from .fit import STANDARD_ERRORS, Fit, Recipe
 from .random_effects import Weighting
 
 Method = Literal["filtered", "mixed", "expected", "ignore", "initial"]
 InstrumentSet = Literal["ab", "ah_level", "ah_diff"]
+Transformation = Literal["fd", "fod"]
 
 
 @dataclass(frozen=True)
 class Options:
     method: Method = "filtered"
     weighting: Weighting = "initial"
+    system: bool = False
+    transformation: Transformation = "fd"
     instruments: InstrumentSet = "ab"
-    y_lags: tuple[int, int | None] | None = None
+    y_lags: LagRange | None = None
+    gmm_instruments: Mapping[Any, LagRange] | None = None
     x_instruments: Literal["diff", "levels"] = "diff"
     collapse: bool | None = None
     steps: Literal[1, 2] = 1
@@ -46,12 +57,20 @@ class Options:
     traces: TraceMethod = "auto"
     seed: int = 0
 
+    @property
+    def clustered(self) -> bool:
+        # The level equations keep the unit effects, so no one variance describes a system.
+        return self.robust == "cluster" or self.steps == 2 or self.system
+
 
 def check(panel: Panel, options: Options) -> None:
     """Refuse what the method cannot fit."""
-    needed, spatial = 3 + (options.instruments == "ah_diff"), panel.spat_lag or panel.spacetime_lag
+    if panel.time_lags < 1:
+        raise UnknownOptionError("time_lags must be 1 or more. For a static model use GM_Panel.")
+    needed = 2 + panel.time_lags + (options.instruments == "ah_diff")
     if options.y_lags is not None:
-        first = _first_lag(options.y_lags)
+        reason = "Lag 1 is correlated with the differenced error."
+        first, _ = lag_range(options.y_lags, "y_lags", 2, reason)
         needed = max(needed, first + 1)
         if options.instruments != "ab" and first != 2:
             raise UnknownOptionError(
@@ -63,71 +82,83 @@ def check(panel: Panel, options: Options) -> None:
             f"but the data have {panel.t}."
         )
     check_consecutive(panel.labels.reader.periods)
+    spatial = panel.spat_lag or panel.spacetime_lag
     if spatial and not panel.w:
         raise InputError("spat_lag and spacetime_lag need weights in w, which is empty.")
-    if options.method == "expected" and (spatial or panel.yend):
+    if options.method == "expected" and (spatial or panel.yend or options.gmm_instruments):
         raise UnknownOptionError(
-            'method="expected" is derived for exogenous regressors only, not for spatial lags of y '
-            'or yend. Use method="filtered" or "mixed".'
+            'method="expected" is derived for exogenous regressors only, not for spatial lags of '
+            'y, yend or gmm_instruments. Use method="filtered" or "mixed".'
         )
     if options.method == "initial" and options.steps == 2:
         raise UnknownOptionError('method="initial" stops at the first step, so steps must be 1.')
 
 
-def _first_lag(y_lags: Any) -> int:
-    if isinstance(y_lags, tuple | list) and len(y_lags) == 2:
-        first, last = y_lags
-        whole = isinstance(first, Integral) and (last is None or isinstance(last, Integral))
-        if whole and first >= 2 and (last is None or last >= first):
-            return int(first)
-    raise UnknownOptionError(
-        f"y_lags must be (first, last) with 2 <= first <= last, or (first, None); got {y_lags!r}. "
-        "Lag 1 is correlated with the differenced error."
+def _plan(panel: Panel, options: Options) -> Plan:
+    """The equations and their instruments. Combinations that mean nothing are refused."""
+    forward = options.transformation == "fod"
+    if options.instruments != "ab" and (options.system or forward):
+        raise UnknownOptionError(
+            f'instruments="{options.instruments}" is for first differences alone. With '
+            'system=True or transformation="fod", use y_lags=(2, 2) and collapse=True.'
+        )
+    lost = 1 + (options.instruments == "ah_diff")
+    equations = Equations.of(panel, lost=lost, forward=forward, system=options.system)
+    plain = equations.start == 1 and equations.usable is None and not (options.system or forward)
+    if options.method == "expected" and not (plain and usable_cells(panel) is None):
+        raise UnknownOptionError(
+            'method="expected" is derived for first differences of a complete panel with one time '
+            'lag. Use method="filtered" or "mixed".'
+        )
+    own = own_lags(panel, options.gmm_instruments)
+    check_exogenous(panel, own, by_value=not plain)
+    lags = options.y_lags or (2, max(4, panel.time_lags + 1))
+    collapse = bool(options.collapse)
+    plan = Plan(equations, options.instruments, lags, options.x_instruments, collapse, own)
+    free = options.collapse is None and options.y_lags is None
+    return (
+        replace(plan, collapse=True) if free and plan.count(panel) > equations.units / 2 else plan
     )
 
 
 def estimate(panel: Panel, options: Options) -> Fit:
-    """IV on first differences, the error process from its level residuals, then GMM."""
-    policy, method, steps = (
-        panel.traces(options.traces, options.seed),
-        options.method,
-        options.steps,
-    )
-    collapse, y_lags = options.collapse, options.y_lags
-    plan = Plan(options.instruments, y_lags or (2, 4), options.x_instruments, bool(collapse))
-    if collapse is None and y_lags is None and plan.count(panel) > panel.n / 2:
-        plan = replace(plan, collapse=True)
-    z = plan.build(panel)
-    columns = panel.equation()
-    equation = _checked_differences(panel, columns, plan.first)
-    across = difference_covariance(len(z.active))
+    """IV on the stacked equations, the error process from its level residuals, then GMM."""
+    policy, method = panel.traces(options.traces, options.seed), options.method
+    plan, clustered = _plan(panel, options), options.clustered
+    equations, z = plan.equations, plan.build(panel)
+    columns = [column[:, equations.start - panel.time_lags :] for column in panel.equation()]
+    equation, k = _checked_equation(panel, columns, equations), len(columns) - 1
     cross = z.moments(equation)
-    first = linear_gmm(z.products(np.identity(len(across))), cross)
+    plain = z.products(np.identity(equations.count))
+    first = linear_gmm(plain, cross)
 
-    clustered = options.robust == "cluster" or steps == 2
-    errors, gradient = _error_process(panel, columns, first, options.weighting, clustered, policy)
-    inverse = errors.filter.inverse(1e-9, dense=policy.exact and method == "expected")
-    # Each error parameter inherits Z′Δu times its row of this from the first step.
-    inherited = [
-        z.times(row) for row in errors.loadings[: len(errors.lam)] @ gradient @ first.loadings
-    ]
-    inherited = apply(errors.filter.inverse(1e-3).T, inherited)
+    errors, inherited, spatial = None, [], Filter([], np.zeros(0))
+    if panel.w_error or method == "expected":
+        errors, gradient = _error_process(
+            panel, columns, first.coefficients[:k], options.weighting, clustered, policy
+        )
+        spatial = errors.filter
+        # Each error parameter inherits Z′Δu times its row of this from the first step.
+        rows = errors.loadings[: len(errors.lam)] @ gradient @ first.loadings[:k]
+        inherited = apply(spatial.inverse(1e-3).T, [z.times(row) for row in rows])
+    inverse = spatial.inverse(1e-9, dense=policy.exact and method == "expected")
 
     # From here on the equation is filtered, so that its errors are independent across
     # units, and `scores` are the instruments that multiply those errors.
-    effect = errors.filter.time_effect(panel.n) if panel.time_effects else None
-    filtered = project_out(apply(errors.filter, equation), effect)
-    if method == "filtered":
-        scores = z = z.on(project_out([errors.filter @ z.table], effect)[0])
-        equation, cross = filtered, z.moments(filtered)
-    elif method == "ignore" and clustered:
-        scores = z
-    else:
-        scores, equation = z.on(inverse.T @ z.table), filtered
+    effect = spatial.time_effect(panel.n) if equations.swept else None
+    scores, raw, filtered = z, equation, equation
+    if spatial.operators:
+        filtered = project_out(apply(spatial, equation), effect)
+        if method == "filtered":
+            scores = z = z.on(project_out([spatial @ z.table], effect)[0])
+            raw = equation = filtered
+            cross, plain = z.moments(filtered), z.products(np.identity(equations.count))
+        elif not (method == "ignore" and clustered):
+            scores, equation = z.on(inverse.T @ z.table), filtered
 
     if method == "initial":
         fit = first
-    elif method == "expected":
+    elif method == "expected" and errors:
         within_variance, total = errors.variances
         variances = (within_variance, max(total - within_variance, 0.0) / (panel.t - 1))
         weights = expected_covariance(
@@ -135,93 +166,120 @@ def estimate(panel: Panel, options: Options) -> Fit:
         )
         fit = linear_gmm(weights, cross)
     else:
-        fit = linear_gmm((z if method == "ignore" else scores).products(across), cross)
-    final = _inference(scores, equation, cross, fit, steps, clustered, as_plm=method == "ignore")
-
-    innovations = residual(filtered[0], filtered[1:], final.coefficients)
-    sigma2 = float(np.einsum("it,it->", innovations, innovations)) / (2 * innovations.size)
-    covariance = _joint_covariance(final, errors, inherited, scores, innovations, sigma2, clustered)
-    many = TooManyInstrumentsWarning(
-        f"{fit.rank} instruments are too many for {panel.n} units: they bias the estimates and "
-        'disarm the J test. Use collapse=True, fewer y_lags, or x_instruments="diff".'
+        fit = linear_gmm((z if method == "ignore" else scores).products(equations.across), cross)
+    as_plm = clustered and (method == "ignore" or not (panel.w or panel.w_error))
+    final = infer(
+        panel, plan, scores, equation, cross, fit, options.steps, clustered=clustered, as_plm=as_plm
     )
-    null = "the differenced errors have no serial correlation of order"
-    return Fit(
+
+    innovations = final.errors
+    if equation is not filtered:
+        innovations = residual(filtered[0], filtered[1:], final.coefficients)
+    covariance = final.covariance[:k, :k]
+    if errors:
+        covariance = _joint_covariance(
+            final, k, errors, inherited, scores, innovations, equations, clustered
+        )
+    used = k if panel.time_effects else len(raw) - 1
+    strength = first_stage(
+        equations, z, plain, cross[:, 1 : 1 + used], raw[1 : 1 + used], panel.time_effects
+    )
+    instrumented = [j for j in range(k) if j in plan.own or j >= len(panel.x)]
+    found = Fit(
         panel=panel,
-        parameters=np.concatenate([final.coefficients, errors.lam]),
+        parameters=np.concatenate([final.coefficients[:k], spatial.coefficients]),
         covariance=covariance,
-        sigma2=sigma2,
-        j_test=j_test(final.j_test, "Hansen J test" if clustered else "Sargan J test"),
-        iterations=steps,
-        converged=errors.converged,
+        sigma2=equations.variance(innovations),
+        iterations=options.steps,
+        converged=errors.converged if errors else True,
         trace_error=policy.error,
-        differenced=plan.first - 1,
+        differenced=equations.first - panel.time_lags,
         instruments=fit.rank,
-        ar_tests=[
-            describe(found, f"Arellano-Bond AR({order})", f"{null} {order}") if found else None
-            for order, found in enumerate(final.ar, start=1)
-        ],
+        first_stage={j: float(strength[j]) for j in instrumented},
+        decomposition=_decomposition(equations, equation[1 + k :], final),
         robust="cluster" if clustered else None,
-        warnings=[many] * (fit.rank >= panel.n),
-        notes=_notes(panel, plan, final, as_plm=method == "ignore" and clustered),
+        title=_title(panel, equations),
         settings={
-            "Method": f"{method}, {steps} step(s)",
-            "Instrument count": f"{fit.rank} instruments ({plan})",
+            "Method": f"{method}, {options.steps} step(s)",
+            **_sizes(equations),
+            "Instrument count": f"{fit.rank} instruments ({plan.describe(panel)})",
             "Standard errors": STANDARD_ERRORS["cluster" if clustered else None]
-            + ", Windmeijer-corrected" * (steps == 2),
+            + ", Windmeijer-corrected" * (options.steps == 2),
         },
     )
+    return reported(found, plan, final, as_plm=as_plm)
 
 
-def _notes(panel: Panel, plan: Plan, final: _Inference, *, as_plm: bool) -> list[str]:
-    notes = []
-    for order, test in enumerate(final.ar, start=1):
-        needed = plan.first + order + 1
-        if panel.t < needed:
-            notes.append(f"The AR({order}) test is skipped: it needs at least {needed} periods.")
-        elif test is None:
-            notes.append(f"The AR({order}) test is skipped: its variance is not positive.")
-    if final.j_test is None:
-        notes.append("The J test is skipped: the model is exactly identified.")
-    if as_plm and panel.w_error:
-        notes.append(
-            "These standard errors and tests take the units to be independent, as plm does. If "
-            'lambda is not zero they are wrong: use method="filtered".'
-        )
-    return notes
+def _title(panel: Panel, equations: Equations) -> str:
+    transform = "ORTHOGONAL DEVIATIONS" if equations.forward else "FIRST DIFFERENCES"
+    spatial = "SPATIAL " * bool(panel.w or panel.w_error)
+    return f"GM DYNAMIC {spatial}PANEL - {transform}{' AND LEVELS' * equations.system}"
 
 
-def _checked_differences(panel: Panel, columns: list[Array], first: int) -> list[Array]:
-    basis = time_effect_basis(panel.n) if panel.time_effects else None
-    equation = project_out([differenced(column, first - 1) for column in columns], basis)
-    alive = design.varies(equation, columns)
-    names = [*panel.names, "the time lag of y"]
-    names += ["a spatial lag of y"] * (len(columns) - 1 - len(names))
-    design.check_products(
-        gram(equation) * np.outer(alive, alive), names, equation[0].size, panel.effects
-    )
+def _sizes(equations: Equations) -> dict[str, str]:
+    """A line for the summary, unless the equations are just its balanced differences."""
+    if equations.usable is None and not (equations.system or equations.forward):
+        return {}
+    own, kind = equations.size(slice(equations.transformed)), "differences"
+    line = f"{own} in {'deviations' if equations.forward else kind}"
+    line += f" and {equations.size() - own} in levels" * equations.system
+    return {"Equations": f"{line}, from {equations.units} units"}
+
+
+def _checked_equation(panel: Panel, columns: list[Array], equations: Equations) -> list[Array]:
+    """The stacked y and regressors, then the dummies."""
+    basis = time_effect_basis(panel.n) if equations.swept else None
+    equation = project_out([equations.stack(column) for column in columns], basis)
+    known = columns if equations.usable is None else [np.nan_to_num(c) for c in columns]
+    alive, k = design.varies(equation, known), len(equation)
+    equation += equations.dummies(panel.time_effects)
+    full = gram(equation)
+    explained = inverse_root(full[k:, k:]) @ full[k:, :k]
+    products = full[:k, :k] - explained.T @ explained
+    alive &= products.diagonal() > 1e-11 * full.diagonal()[:k]
+    names = [*panel.names, *["the time lag of y"] * panel.time_lags]
+    names += ["a spatial lag of y"] * (k - 1 - len(names))
+    observations = equations.size() - (len(equation) - k)
+    design.check_products(products * np.outer(alive, alive), names, observations, panel.effects)
     return equation
+
+
+def _decomposition(
+    equations: Equations, dummies: list[Array], final: Inference
+) -> tuple[Array, Array, Array] | None:
+    """The differenced period effects and residuals, if there are gaps or time dummies."""
+    if equations.pairs is None and len(dummies) <= equations.system:
+        return None
+    pairs = np.ones((equations.n, 1), bool) if equations.pairs is None else equations.pairs
+    periods = np.zeros((1, equations.transformed))
+    if dummies:
+        effects = equations.differences(combine(dummies, final.coefficients[-len(dummies) :]))
+        counts = pairs.sum(axis=0)
+        periods += effects.sum(axis=0) / np.where(counts, counts, np.nan)
+    residuals = np.where(pairs, equations.differences(final.errors), np.nan)
+    return np.zeros((equations.n, 1)), periods, residuals
 
 
 def _error_process(
     panel: Panel,
     columns: list[Array],
-    first: LinearFit,
+    slopes: Array,
     weighting: str,
     clustered: bool,
     traces: Traces,
 ) -> tuple[ErrorFit, Array]:
     """The error components of the level residuals, and how their moments move with the slopes."""
-    values = residual(columns[0], columns[1:], first.coefficients)
+    values = residual(columns[0], columns[1:], slopes)
     # Differencing lost the intercept.
     values -= values.mean()
+    periods = values.shape[1]
     parts = [
-        Residuals(within([values])[0], panel.t - 2, panel.w_error, panel.time_effects),
+        Residuals(within([values])[0], periods - 1, panel.w_error, panel.time_effects),
         Residuals(between([values])[0], 1, panel.w_error),
     ]
     errors = fit_components(parts, panel.w_error, weighting, traces)
     gradients = []
-    for stratum, part, width in zip(errors.strata, parts, (1, panel.t - 1), strict=True):
+    for stratum, part, width in zip(errors.strata, parts, (1, periods), strict=True):
         # Filtering the images, not the regressors, takes fewer products.
         images = project_out(stratum.inners.images(stratum.noise.values), part.basis)
         images = apply(errors.filter.T, images)
@@ -231,61 +289,14 @@ def _error_process(
     return errors.assuming("cluster" if clustered else None), np.vstack(gradients)
 
 
-@dataclass(frozen=True)
-class _Inference:
-    """The final slopes, whose error is `loadings` times the moments, and their tests."""
-
-    coefficients: Array
-    loadings: Array
-    covariance: Array
-    j_test: Statistic | None
-    ar: list[Statistic | None]
-
-
-def _inference(
-    z: Instruments,
-    equation: list[Array],
-    cross: Array,
-    fit: LinearFit,
-    steps: int,
-    clustered: bool,
-    *,
-    as_plm: bool,
-) -> _Inference:
-    y, *regressors = equation
-    errors = residual(y, regressors, fit.coefficients)
-    if clustered:
-        covariance = z.clustered(errors)
-    else:
-        sigma2 = np.einsum("it,it->", errors, errors) / (2 * errors.size)
-        covariance = sigma2 * z.products(difference_covariance(errors.shape[1]))
-    loadings = fit.loadings
-    if steps == 2:
-        fit, loadings = second_step(z, regressors, cross, errors, fit, covariance)
-        errors = residual(y, regressors, fit.coefficients)
-    slopes = loadings @ covariance @ loadings.T
-
-    moments = cross[:, 0] - cross[:, 1:] @ fit.coefficients
-    j_test = overidentification(moments, covariance, cross[:, 1:])
-    if j_test and clustered and as_plm:
-        # plm evaluates Hansen's criterion at the reported estimates, even after one step.
-        j_test = Statistic(float(np.sum((inverse_root(covariance) @ moments) ** 2)), j_test.df)
-    ar = [
-        serial_correlation(
-            order, z, regressors, errors, fit.loadings, slopes if steps == 2 else None
-        )
-        for order in (1, 2)
-    ]
-    return _Inference(fit.coefficients, loadings, slopes, j_test, ar)
-
-
 def _joint_covariance(
-    final: _Inference,
+    final: Inference,
+    k: int,
     errors: ErrorFit,
     inherited: list[Array],
     z: Instruments,
     innovations: Array,
-    sigma2: float,
+    equations: Equations,
     clustered: bool,
 ) -> Array:
     """The slopes and λ. They are correlated only through what λ inherits from the first step."""
@@ -294,10 +305,12 @@ def _joint_covariance(
         scores = [unit_products(column, innovations)[:, None] for column in inherited]
         images = [score * innovations for score in scores]
     else:
-        images = [sigma2 * c @ difference_covariance(innovations.shape[1]) for c in inherited]
+        across = equations.variance(innovations) * equations.across
+        images = [column @ across for column in inherited]
     own = loadings @ moment_covariance(errors.strata) @ loadings.T + gram(inherited, images)
-    cross = final.loadings @ z.moments(images)
-    return np.block([[final.covariance, cross], [cross.T, own]])
+    cross = final.loadings[:k] @ z.moments(images)
+    return np.block([[final.covariance[:k, :k], cross], [cross.T, own]])
 
 
-RECIPE = Recipe(estimate, Options, Form(unit_effects=True, time_lags=1, spat_lag=False), check)
+FORM = Form(unit_effects=True, time_lags=1, spat_lag=False, gaps=True)
+RECIPE = Recipe(estimate, Options, FORM, check)

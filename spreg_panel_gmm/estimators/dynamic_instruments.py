@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,108 +14,171 @@ from ..core.operators import LinearMap
 from ..core.traces import Traces
 from ..inputs.panel import Panel
 from ..limits import MAX_INSTRUMENTS, check_size
+from .dynamic_equations import Equations
+from .dynamic_regressors import LagRange
 
-# For each equation: which of a variable's instruments are active, and their vectors.
-_Pattern = list[tuple[Array, Array]]
+# For each equation: which of a block's instruments are active, and their vectors.
+_Pattern = dict[int, tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The instruments from one variable, lagged by some `matrices`, for one kind of equation.
+
+    `vectors` builds them, once they are known to fit the size limit. `extra` marks the moments
+    that only a system assumes.
+    """
+
+    vectors: Callable[[], Array]
+    pattern: _Pattern
+    exogenous: bool
+    extra: bool = False
+    matrices: tuple[int, ...] = ()
+
+    @property
+    def width(self) -> int:
+        return 1 + max(int(active.max(initial=-1)) for active, _ in self.pattern.values())
+
+
+def _pattern(periods: range, offset: int, lags: LagRange, origin: int, collapse: bool) -> _Pattern:
+    """Lags of a variable whose first vector is that of period `origin`.
+
+    The `periods` have the equations from number `offset` on.
+    """
+    pattern, start, (nearest, farthest) = {}, 0, lags
+    for equation, period in enumerate(periods, start=offset):
+        reach = period - origin
+        used = np.arange(nearest, (reach if farthest is None else min(farthest, reach)) + 1)
+        pattern[equation] = (used - nearest + (0 if collapse else start), reach - used)
+        start += len(used)
+    return pattern
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Which instruments to use. `lags` are those of y and yend, with None for all."""
+    """Which instruments to use. `lags` are those of y and yend, with None for all.
 
+    `own` has the lags of other regressors that are not exogenous, by position among x and yend.
+    """
+
+    equations: Equations
     kind: str
-    lags: tuple[int, int | None]
+    lags: LagRange
     x_instruments: str
     collapse: bool
+    own: Mapping[int, LagRange | None] = field(default_factory=dict)
 
-    def __str__(self) -> str:
-        lags = f", lags {self.lags[0]} to {self.lags[1] or 'all'}" + ", collapsed" * self.collapse
-        return f"{self.kind}{lags * (self.kind == 'ab')}; x: {self.x_instruments}"
+    def describe(self, panel: Panel) -> str:
+        def span(lags: LagRange) -> str:
+            return f"lags {lags[0]} to {'all' if lags[1] is None else lags[1]}"
 
-    @property
-    def first(self) -> int:
-        """The first period that has an equation."""
-        return 3 if self.kind == "ah_diff" else 2
+        lags = f", {span(self.lags)}" + ", collapsed" * self.collapse
+        own = [f"{panel.names[j]}: {span(r)}" for j, r in sorted(self.own.items()) if r]
+        return "; ".join([self.kind + lags * (self.kind == "ab"), *own, f"x: {self.x_instruments}"])
 
     def history(self, column: Array) -> Array:
         """The past values of an endogenous variable that can serve as instruments."""
         return np.diff(column[:, :-2], axis=1) if self.kind == "ah_diff" else column[:, :-2]
 
-    def _lagged(
-        self, t: int, nearest: int, farthest: int | None, origin: int, collapse: bool
-    ) -> _Pattern:
-        """Lags of a variable whose first vector is that of period `origin`."""
-        pattern, start = [], 0
-        for period in range(self.first, t):
-            lags = np.arange(nearest, min(t if farthest is None else farthest, period - origin) + 1)
-            pattern.append((lags - nearest + (0 if collapse else start), period - origin - lags))
-            start += len(lags)
-        return pattern
+    def _transformed(self, lags: LagRange, origin: int, collapse: bool) -> _Pattern:
+        return _pattern(range(self.equations.first, self.equations.t), 0, lags, origin, collapse)
 
-    def patterns(self, panel: Panel) -> list[_Pattern]:
-        """One pattern for each of y, yend, x and q."""
-        endogenous = self._lagged(panel.t, 2, 2, self.first - 2, True)
+    def _level(self, lag: int, origin: int, collapse: bool) -> _Pattern:
+        periods = range(self.equations.start, self.equations.t)
+        return _pattern(periods, self.equations.transformed, (lag, lag), origin, collapse)
+
+    def _lagged(self, column: Array, lags: LagRange) -> list[_Block]:
+        """Past levels for the transformed equations, and the latest valid change for levels."""
+        t, lag = self.equations.t, max(lags[0] - 1, 0)
+        pattern = self._transformed(lags, 0, self.collapse)
+        blocks = [_Block(lambda: column[:, : t - min(lags[0], 2)], pattern, False)]
+        if self.equations.system:
+            changes = partial(np.diff, column[:, : t - lag], axis=1)
+            blocks.append(_Block(changes, self._level(lag, 1, self.collapse), False, True))
+        return blocks
+
+    def _endogenous(self, column: Array, time_lags: int) -> list[_Block]:
         if self.kind == "ab":
-            endogenous = self._lagged(panel.t, *self.lags, 0, self.collapse)
-        exogenous = differences = self._lagged(panel.t, 0, 0, self.first, True)
-        if self.x_instruments == "levels":
-            exogenous = self._lagged(panel.t, 0, None, 1, self.collapse)
-        return (
-            [endogenous] * (1 + len(panel.yend))
-            + [exogenous] * len(panel.x)
-            + [differences] * len(panel.q)
-        )
+            return self._lagged(column, self.lags)
+        pattern = self._transformed((2, time_lags + 1), int(self.kind == "ah_diff"), True)
+        return [_Block(partial(self.history, column), pattern, False)]
 
-    def _copies(self, panel: Panel) -> list[tuple[int, tuple[int, ...], _Pattern]]:
-        """Each block of instruments: a variable, the matrices that lag it, and its pattern."""
-        copies: list[tuple[int, tuple[int, ...], _Pattern]] = [
-            (v, (), p) for v, p in enumerate(self.patterns(panel))
-        ]
-        if not (panel.spat_lag or panel.spacetime_lag):
-            return copies
-        # Period by period, the spatial lags would double the count and bias rho upwards.
-        lagged = list(enumerate(replace(self, collapse=True).patterns(panel)))
-        matrices = range(len(panel.w))
-        copies += [(v, (r,), p) for r in matrices for v, p in lagged]
-        if panel.spat_lag:
-            copies += [(v, (r, r), p) for r in matrices for v, p in lagged[1 + len(panel.yend) :]]
-        return copies
+    def _exogenous(self, column: Array, every_level: bool) -> list[_Block]:
+        equations, used = self.equations, column[:, self.equations.start :]
+        own = self._transformed((0, 0), equations.first, True)
+        blocks = [_Block(partial(equations.transform, used), own, True)]
+        if every_level:
+            pattern = self._transformed((0, None), 1, self.collapse)
+            blocks = [_Block(lambda: column[:, 1:], pattern, True)]
+        if equations.system:
+            pattern = self._level(0, equations.start, True)
+            blocks.append(_Block(partial(equations.levels, used), pattern, True, True))
+        return blocks
+
+    def _variables(self, panel: Panel) -> list[_Block]:
+        """The blocks of y, yend, x and q."""
+        blocks = self._endogenous(panel.y, panel.time_lags)
+        columns, count = [*panel.x, *panel.yend], len(panel.x)
+        for j in (*range(count, len(columns)), *range(count)):
+            if lags := self.own.get(j):
+                blocks += self._lagged(columns[j], lags)
+            elif j not in self.own and j >= count:
+                blocks += self._endogenous(columns[j], 1)
+            elif j not in self.own:
+                blocks += self._exogenous(columns[j], self.x_instruments == "levels")
+        return blocks + [block for q in panel.q for block in self._exogenous(q, False)]
+
+    def _dummies(self, panel: Panel) -> list[_Block]:
+        """The instruments of `Equations.dummies`: ones, in levels if there are any."""
+        equations, by_period = self.equations, panel.time_effects
+        if equations.swept or not (by_period or equations.system):
+            return []
+        used = range(equations.transformed * equations.system, equations.count)
+        pattern = {e: (np.array([j * by_period]), np.array([0])) for j, e in enumerate(used)}
+        return [_Block(partial(np.ones, (panel.n, 1)), pattern, True)]
+
+    def _blocks(self, panel: Panel) -> list[_Block]:
+        blocks = self._variables(panel)
+        if panel.spat_lag or panel.spacetime_lag:
+            # Period by period, the spatial lags would double the count and bias rho upwards.
+            lagged, matrices = replace(self, collapse=True)._variables(panel), range(len(panel.w))  # noqa: SLF001
+            blocks += [replace(b, matrices=(r,)) for r in matrices for b in lagged]
+            twice = [b for b in lagged if b.exogenous and panel.spat_lag]
+            blocks += [replace(b, matrices=(r, r)) for r in matrices for b in twice]
+        return blocks + self._dummies(panel)
 
     def count(self, panel: Panel) -> int:
-        return sum(_width(pattern) for _, _, pattern in self._copies(panel))
+        return sum(block.width for block in self._blocks(panel))
+
+    def extra(self, panel: Panel) -> Array:
+        """Which instruments rest on the further assumptions of the level equations."""
+        blocks = self._blocks(panel)
+        return np.repeat([block.extra for block in blocks], [block.width for block in blocks])
 
     def build(self, panel: Panel) -> Instruments:
         check_size(
             self.count(panel), MAX_INSTRUMENTS, "instruments", "Use collapse=True, or fewer y_lags."
         )
-        levels = self.x_instruments == "levels"
-        vectors = [self.history(column) for column in (panel.y, *panel.yend)]
-        vectors += [c[:, 1:] if levels else differenced(c, self.first) for c in panel.x]
-        vectors += [differenced(column, self.first) for column in panel.q]
-        copies = self._copies(panel)
-        table = np.empty((panel.n, sum(vectors[variable].shape[1] for variable, _, _ in copies)))
-        blocks, count, start = [], 0, 0
-        for variable, matrices, pattern in copies:
-            block = vectors[variable]
-            for r in matrices:
-                block = panel.w[r] @ block
-            if panel.time_effects:
-                block = block - block.mean(axis=0)
-            table[:, start : start + block.shape[1]] = block
-            blocks.append([(active + count, sources + start) for active, sources in pattern])
-            count, start = count + _width(pattern), start + block.shape[1]
-        equations = list(zip(*blocks, strict=True))
-        active, sources = ([np.concatenate([b[j] for b in e]) for e in equations] for j in (0, 1))
-        return Instruments(table, active, sources, count)
-
-
-def _width(pattern: _Pattern) -> int:
-    return 1 + max(int(active.max(initial=-1)) for active, _ in pattern)
-
-
-def differenced(column: Array, first: int) -> Array:
-    """First differences for the periods from `first` on."""
-    return column[:, first:] - column[:, first - 1 : -1]
+        vectors, count, start = [], 0, 0
+        active: list[list[Array]] = [[] for _ in range(self.equations.count)]
+        sources: list[list[Array]] = [[] for _ in active]
+        for block in self._blocks(panel):
+            values = block.vectors()
+            # Zero is as valid an instrument as any, so a missing lag costs no equation.
+            if np.isnan(values.sum()):
+                values = np.nan_to_num(values)
+            for r in block.matrices:
+                values = panel.w[r] @ values
+            vectors.append(values)
+            for equation, (own, columns) in block.pattern.items():
+                active[equation].append(own + count)
+                sources[equation].append(columns + start)
+            count, start = count + block.width, start + values.shape[1]
+        table = np.hstack(vectors)
+        if self.equations.swept:
+            table -= table.mean(axis=0)
+        rows, columns_of = ([np.concatenate(e) for e in part] for part in (active, sources))
+        return Instruments(table, rows, columns_of, count, self.equations.observed)
 
 
 def expected_covariance(

@@ -1,7 +1,8 @@
-"""The dynamic panel in first differences."""
+"""The dynamic panel, by difference or system GMM."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from ..core.traces import TraceMethod
@@ -29,8 +30,12 @@ class GM_Dynamic(Model):
         y_t = \phi y_{t-1} + \rho W y_t + \eta W y_{t-1} + X_t\beta + u_t, \qquad
         u_t = \sum_r \lambda_r M_r u_t + \mu + \varepsilon_t.
 
-    The equation is estimated in first differences, so `y`, `x`, `u` and `predy`
-    are differences, and start at the third period (the fourth for "ah_diff").
+    Under every option `y`, `x`, `u` and `predy` are first differences, and `n` counts
+    them. With one time lag they start at the third period (the fourth for "ah_diff").
+
+    With ``w=None`` this is the difference or system GMM of R's pgmm and Stata's xtabond2.
+    Units may enter, leave and have gaps, if there is no spatial lag of y and no error
+    process; for those use `GM_Panel`.
 
     Parameters
     ----------
@@ -46,12 +51,26 @@ class GM_Dynamic(Model):
     weighting : {"initial", "partial", "full"}
         The error moments, as in `GM_ErrorEC`. Only "initial" stays valid when the
         unit effects are correlated with x.
+    time_lags : int
+        The number of time lags of y. `phi` is the coefficient of the first.
+    system : bool
+        Add Blundell and Bond's (1998) equations in levels, for a persistent y. They assume
+        that changes in y, and the levels of q and of any x not in `gmm_instruments`, are
+        uncorrelated with the unit effects; `diff_hansen_test` tests that. Standard errors
+        are then always clustered, and x may be constant over time.
+    transformation : {"fd", "fod"}
+        First differences, or forward orthogonal deviations, which lose less to gaps.
     instruments : {"ab", "ah_level", "ah_diff"}
         Arellano and Bond's lags of y, period by period, or Anderson and Hsiao's
         one lagged level or lagged difference.
     y_lags : (int, int or None), optional
         For "ab", the first and the last lag of y and `yend`; None as the last means
         all. The default is (2, 4).
+    gmm_instruments : dict, optional
+        Regressors to instrument by a range of their own lags, such as
+        ``{"wage": (2, None)}``. Start at 2 for an endogenous one, at 1 for a predetermined
+        one, and at 0 for one that is correlated only with the unit effects. The variable's
+        time lags, SLX terms and other terms of the formula are then not exogenous either.
     x_instruments : {"diff", "levels"}
         One column of differences per regressor, or every past level period by period.
     collapse : bool, optional
@@ -92,8 +111,12 @@ class GM_Dynamic(Model):
         w_error: Any = None,
         method: dynamic.Method = dynamic.Options.method,
         weighting: Weighting = dynamic.Options.weighting,
+        time_lags: int = dynamic.FORM.time_lags,
+        system: bool = dynamic.Options.system,
+        transformation: dynamic.Transformation = dynamic.Options.transformation,
         instruments: dynamic.InstrumentSet = dynamic.Options.instruments,
         y_lags: tuple[int, int | None] | None = dynamic.Options.y_lags,
+        gmm_instruments: Mapping[Any, tuple[int, int | None]] | None = None,
         x_instruments: Literal["diff", "levels"] = dynamic.Options.x_instruments,
         collapse: bool | None = dynamic.Options.collapse,
         steps: Literal[1, 2] = dynamic.Options.steps,

@@ -21,10 +21,10 @@ from .structure import structure
 def predict(fit: Fit, x: Any, yend: Any, steps: int | None, random_effects: bool) -> pd.Series:
     """See `Model.predict`."""
     data, fitted, parts = fit.panel, fit.panel.labels.reader, structure(fit)
-    skipped = int(parts.phi is not None)
+    skipped, dynamic = parts.skipped, bool(data.time_lags)
     if random_effects and not fit.components:
         raise InputError("random_effects=True needs a random-effects model.")
-    if steps is not None and (data.x or data.yend or not skipped or x is not None or steps < 1):
+    if steps is not None and (data.x or data.yend or not dynamic or x is not None or steps < 1):
         raise InputError(
             "steps is the number of periods (1 or more) to forecast with a dynamic model that has "
             "no regressors. Otherwise pass the regressors of the periods to predict."
@@ -39,20 +39,22 @@ def predict(fit: Fit, x: Any, yend: Any, steps: int | None, random_effects: bool
     else:
         reader, columns = _read(fit, x, yend)
         periods, order = reader.periods, reader.order
-        known = _known_periods(fitted, reader, dynamic=bool(skipped))
-        if skipped and not reader.labelled_periods:
+        known = _known_periods(fitted, reader, dynamic=dynamic)
+        if dynamic and not reader.labelled_periods:
             periods = _following(fitted.periods, reader.t)
 
     drive = parts.mean(columns, (data.n, len(periods)))
-    drive += parts.periods[:, np.where(known < 0, -1, known - skipped)]
+    drive += parts.periods[:, np.where(known < 0, -1, np.maximum(known - skipped, 0))]
     if random_effects:
         drive += np.asarray(tables.random_effects(fit))[:, None]
-    if skipped and known[0] == 0:
-        # The first period only supplies y₀, so it has no prediction.
-        later = parts.solve(drive[:, 1:], data.y[:, 0])
-        values = np.column_stack([np.full(data.n, np.nan), later])
+    if dynamic:
+        # The periods that only supply lags have no prediction.
+        begin = data.t if known[0] < 0 else known[0]
+        lead = max(skipped - begin, 0)
+        values = np.full_like(drive, np.nan)
+        values[:, lead:] = parts.solve(drive[:, lead:], data.y[:, : begin + lead])
     else:
-        values = parts.solve(drive, data.y[:, max(known[0] - 1, -1)] if skipped else None)
+        values = parts.solve(drive)
     result = pd.Series(to_long([values]).ravel(), tables.cells(fit, periods), name="predy")
     return result if order is None or len(order) != len(result) else result.iloc[np.argsort(order)]
 

@@ -3,73 +3,91 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.columns import Array, residual
 from ..core.operators import Filter
+from ..estimators.dynamic_equations import extent
 from ..estimators.fit import Fit
 from ..exceptions import InputError
 
 
 @dataclass(frozen=True)
 class Structure:
-    """lag·yₜ = phi·yₜ₋₁ + Σ etaᵣWᵣyₜ₋₁ + slopes′xₜ + constant + unit and period effects + uₜ.
+    """lag·yₜ = Σ phiⱼyₜ₋ⱼ + Σ etaᵣWᵣyₜ₋₁ + slopes′xₜ + constant + unit and period effects + uₜ.
 
-    `periods` covers the fitted periods, but for a dynamic model's first.
-    `residuals` are the u of those periods.
+    `phi` is empty in a static model. `periods` covers the fitted periods but for the first
+    `skipped`, which only supply lags. `residuals` are the u of those periods.
     """
 
     slopes: Array
     constant: float
     lag: Filter
-    phi: float | None
+    phi: Array
     past: Filter
     units: Array
     periods: Array
     residuals: Array
+    skipped: int
 
     def mean(self, regressors: Sequence[Array], shape: tuple[int, int]) -> Array:
         """What the regressors, the constant and the fixed unit effects add."""
         return residual(np.full(shape, self.constant) + self.units, regressors, -self.slopes)
 
-    def solve(self, drive: Array, previous: Array | None = None) -> Array:
-        """y from everything else on the right-hand side, and from the y just before."""
-        return solve(self.lag, drive, self.phi, self.past, previous)
+    def solve(self, drive: Array, history: Array | None = None) -> Array:
+        """y from everything else on the right-hand side, and from the (N, periods) y before it."""
+        return solve(self.lag, drive, self.phi, self.past, history)
 
 
-def solve(
-    lag: Filter, drive: Array, phi: float | None, past: Filter, previous: Array | None
-) -> Array:
-    """The reduced form. `past` is I + Σ etaᵣWᵣ, and `phi` is None in a static model."""
+def solve(lag: Filter, drive: Array, phi: Array, past: Filter, history: Array | None) -> Array:
+    """The reduced form. `past` is I + Σ etaᵣWᵣ, and `phi` is empty in a static model."""
     if lag.radius() >= 1:
         raise InputError(
             f"rho = {np.round(lag.coefficients, 4)} is outside its admissible range, "
             "so the model has no reduced form."
         )
     inverse = lag.inverse()
-    if phi is None or previous is None:
+    if not len(phi) or history is None:
         return inverse @ drive
-    y = np.empty_like(drive)
+    order = len(phi)
+    y = np.hstack([history[:, -order:], np.empty_like(drive)])
     for t in range(drive.shape[1]):
-        previous = y[:, t] = inverse @ (drive[:, t] + past @ previous + (phi - 1) * previous)
-    return y
+        recent = y[:, t : t + order]
+        last = np.ascontiguousarray(recent[:, -1])
+        y[:, t + order] = inverse @ (drive[:, t] + past @ last - last + recent @ phi[::-1])
+    return y[:, order:]
+
+
+def _in_levels(fit: Fit) -> tuple[Array, Array, Array]:
+    """`Fit.unexplained` in levels, for a fit in differences."""
+    panel = fit.panel
+    start, usable = extent(panel)
+    if usable is not None:
+        raise InputError(
+            "GM_Dynamic cannot predict or be bootstrapped on a panel with gaps, as each period's "
+            "y builds on the last. to_frame() has its fitted changes. For the rest, fit the units "
+            "and periods that are complete."
+        )
+    y, *regressors = (column[:, start - panel.time_lags :] for column in panel.equation())
+    raw = residual(y, regressors, fit.parameters[: fit.k])
+    units, periods = panel.effects.values(raw, panel.constant)
+    return units, periods, raw - units - periods
 
 
 def structure(fit: Fit) -> Structure:
     panel, rows, parameters = fit.panel, fit.panel.rows, fit.parameters
-    units, periods, residuals = (
-        replace(fit, differenced=0) if fit.differenced else fit
-    ).unexplained
+    units, periods, residuals = _in_levels(fit) if fit.differenced else fit.unexplained
     eta = parameters[rows.eta]
     return Structure(
         slopes=parameters[rows.x.start : rows.yend.stop],
         constant=float(parameters[rows.constant].sum()),
         lag=fit.lag_filter,
-        phi=float(parameters[rows.phi.start]) if panel.time_lags else None,
+        phi=parameters[rows.phi],
         past=Filter(panel.w[: len(eta)], -eta),
         units=units,
         periods=periods,
         residuals=residuals,
+        skipped=panel.t - residuals.shape[1],
     )

@@ -275,6 +275,7 @@ def dynamic(
     sigma2_mu: float = 1.0,
     time_effects: bool = False,
     burn_in: int = 20,
+    start: float = 1.0,
     w_error: Any = None,
     x: Array | None = None,
     errors: Errors = "normal",
@@ -300,6 +301,9 @@ def dynamic(
     burn_in : int
         Periods drawn before the sample. With 0, y₀ is the stationary error alone,
         with nothing from x or the constant, as in Mutl (2006).
+    start : float
+        The share of its unit effect's long-run level that y has before the burn-in. Any
+        value but 1, with a short burn-in, breaks what system GMM assumes.
 
     {returns_sample}
     """
@@ -309,13 +313,13 @@ def dynamic(
     past = process.spatial("eta", "LW_dep_var", process.weights.lag, eta)
     past = Filter(past.operators, -past.coefficients)
     effects = process.noise(sigma2_mu, 1)
-    start = effects / (1 - phi) + process.noise(sigma2, 1) / np.sqrt(1 - phi**2)
-    y = process.error.inverse() @ start
+    first = start * effects / (1 - phi) + process.noise(sigma2, 1) / np.sqrt(1 - phi**2)
+    y = process.error.inverse() @ first
 
     def advance(columns: Sequence[Array], count: int) -> Array:
         level = constant + time_effects * process.rng.standard_normal(count)
         drive = process.drive(columns, level, effects + process.noise(sigma2, count))
-        return solve(process.lag, drive, phi, past, y[:, -1])
+        return solve(process.lag, drive, np.array([phi]), past, y)
 
     for done in range(1, burn_in + 1):
         y = advance([c[:, :1] for c in process.x] if done == burn_in else process.regressors(1), 1)

@@ -30,8 +30,9 @@ def bootstrap(
 ) -> pd.DataFrame:
     """Refit a model to data drawn from its own estimates, for inference with few units.
 
-    The regressors and the fixed effects stay as they are, as does a dynamic model's
-    first period. Models with `yend` are refused: they do not say how to redraw it.
+    The regressors and the fixed effects stay as they are, as do the periods that supply a
+    dynamic model's first lags. Models with `yend` or `gmm_instruments` are refused: they do
+    not say how to redraw those regressors. So are system GMM and `GM_Dynamic` with gaps.
 
     Parameters
     ----------
@@ -80,6 +81,17 @@ def bootstrap(
         raise InputError(
             "A model with yend cannot be bootstrapped: it does not say how yend is generated."
         )
+    if getattr(fit.options, "gmm_instruments", None):
+        raise InputError(
+            "A model with gmm_instruments cannot be bootstrapped: it does not say how those "
+            "regressors respond to y. Use steps=2, whose errors have a small-sample correction."
+        )
+    if getattr(fit.options, "system", False):
+        raise InputError(
+            "System GMM cannot be bootstrapped: samples drawn from fixed first values and "
+            "estimated unit effects break the moments of its level equations. Use steps=2, whose "
+            "errors have a small-sample correction."
+        )
     task = partial(_refit, fit, structure(fit), method)
     outcomes = replicate(task, replications, seed, n_jobs, progress)
     kept = [outcomes[j] for j in successes(outcomes)]
@@ -122,14 +134,14 @@ def _innovations(fit: Fit, parts: Structure, method: str, rng: np.random.Generat
 
 
 def _refit(fit: Fit, parts: Structure, method: str, rng: np.random.Generator) -> Outcome:
-    data, skipped = fit.panel, int(parts.phi is not None)
+    data, skipped = fit.panel, parts.skipped
     errors = fit.error_filter.inverse() @ _innovations(fit, parts, method, rng)
     drive = (
         parts.mean([column[:, skipped:] for column in data.x], errors.shape)
         + parts.periods
         + errors
     )
-    y = np.hstack([data.y[:, :skipped], parts.solve(drive, data.y[:, 0])])
+    y = np.hstack([data.y[:, :skipped], parts.solve(drive, data.y[:, :skipped])])
 
     def refit() -> Outcome:
         found = fit.recipe.estimate(replace(data, y=y), fit.options)

@@ -15,6 +15,7 @@ from scipy import sparse
 
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm import simulation
+from spreg_panel_gmm.estimators.dynamic_equations import Equations
 from spreg_panel_gmm.estimators.dynamic_instruments import Plan, expected_covariance
 from spreg_panel_gmm.estimators.fit import fit_of
 from spreg_panel_gmm.simulation import ring_weights
@@ -413,18 +414,50 @@ class TestDynamic:
             assert models[0].ar1_test.pvalue < 0.01
         assert_rejection_rate(pvalues)
 
+    def test_the_system_mends_a_persistent_outcome(self):
+        w = lattice(10)
+        design = partial(simulation.dynamic, w, 6, phi=0.9, beta=(1,), lam=0.5)
+        found = run(design, gmm.GM_Dynamic, w, each("system", False, True), 100, draws=True)
+        error = found.xs("L_dep_var", level=1)["estimate"] - 0.9
+        difference, system = np.sqrt((error**2).groupby("estimator", sort=False).mean())
+        assert system < difference / 3
+
+    @pytest.mark.slow
+    def test_the_system_under_spatial_correlation_and_unequal_variances(self):
+        w = irregular_weights(400, 0)
+        truth = {"phi": 0.4, "rho": 0.2, "lam": 0.5, "sigma2": VARIANCES, "sigma2_mu": 0.3}
+        design = partial(simulation.dynamic, w, 6, time_effects=True, **truth)
+        shared = {"system": True, "spat_lag": True, "time_effects": True, "collapse": True}
+        variants = {"one step": {}, "two steps": {"steps": 2}, "fod": {"transformation": "fod"}}
+        assert_honest(run(design, gmm.GM_Dynamic, w, variants, 700, **shared))
+
+    @pytest.mark.slow
+    def test_difference_in_hansen(self):
+        w = lattice(20)
+
+        def pvalues(start, count):
+            design = partial(simulation.dynamic, w, 6, lam=0.5, start=start, burn_in=0)
+            fits = (gmm.BaseGM_Dynamic(s.y, s.x, w, system=True) for s in samples(design, count))
+            return np.array([[model.diff_hansen_test.pvalue] for model in fits])
+
+        assert_rejection_rate(pvalues(1.0, 700))
+        assert (pvalues(0.0, 100) < 0.05).mean() > 0.9
+
     @pytest.mark.parametrize("kind", ["ab", pytest.param("ah_diff", marks=pytest.mark.slow)])
     def test_expected_covariance_is_that_of_the_moments(self, kind):
         n, t, phi, w = 30, 5, 0.5, irregular_weights(30, 0)
         x = np.random.default_rng(0).standard_normal((n * t, 1))
-        plan = Plan(kind, (2, None), "levels", False)
+        equations = Equations(n, t, start=1, first=2 + (kind == "ah_diff"))
+        plan = Plan(equations, kind, (2, None), "levels", False)
         design = partial(simulation.dynamic, w, t, phi=phi, beta=(2,), lam=0.5, x=x, burn_in=0)
         first = design(seed=0)
         data = fit_of(gmm.BaseGM_Dynamic(first.y, x, w)).panel
         moments, mean = [], 0.0
         for sample in samples(design, 6000):
             data.y[:] = y = sample.y.reshape(t, n).T
-            errors = np.diff(y[:, 1:] - phi * y[:, :-1] - 2 * data.x[0][:, 1:])[:, plan.first - 2 :]
+            errors = np.diff(y[:, 1:] - phi * y[:, :-1] - 2 * data.x[0][:, 1:])[
+                :, equations.first - 2 :
+            ]
             moments.append(plan.build(data).moments([errors]).ravel())
             mean = mean + y / 6000
         data.y[:] = mean  # so that the estimated intercept and mean of y₀ are the true zeros

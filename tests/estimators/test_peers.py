@@ -89,6 +89,8 @@ def test_splm_endogenous_regressor(panels, r_values):
     assert_matches(model, r_values["produc"]["combo_fe_endogenous"])
 
 
+@pytest.mark.filterwarnings("ignore::spreg_panel_gmm.exceptions.SerialCorrelationWarning")
+@pytest.mark.filterwarnings("ignore::spreg_panel_gmm.exceptions.MisspecificationWarning")
 @pytest.mark.parametrize(("steps", "case"), [(1, "dynamic_onestep"), (2, "dynamic_twosteps")])
 def test_plm(panels, r_values, steps, case):
     table, w, formula = panels["produc"]
