@@ -1,23 +1,33 @@
-"""Build y, x, yend and q from a formula and a long table."""
+"""Build y, x, yend and q from a formula and a long table.
+
+formulaic parses the terms and codes the categories. Each factor is evaluated here, on its own.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import C
 
-from ..exceptions import InputError
-from ..limits import MAX_REGRESSORS, check_size
+from ..core.columns import Array
+from ..exceptions import BiasWarning, EstimationWarning, InputError, InputWarning
+from . import syntax
+from .categories import Marked, check_not_numbers, codes_of, doubts_about, levels_of
+from .expressions import Scope, Value, column_of, shifts_in
 from .ids import few, is_positional, locate
-from .values import unparsable
+from .shifts import Grid, History
+from .weights import Weights
 
-_ENDOGENOUS = re.compile(r"\+?\s*\[([^\[\]~]+)~([^\[\]~]+)\]")
-_ROW_ORDER = re.compile(r"\b(lag|shift|diff|pct_change|rolling|expanding|cumsum|cumprod|roll)\(")
+# Keeps a column called Intercept apart from formulaic's own.
+_MARK = "\0"
 
 
 def labelled(data: Any, unit: Any, time: Any, panel: bool) -> pd.Index:
@@ -28,10 +38,8 @@ def labelled(data: Any, unit: Any, time: Any, panel: bool) -> pd.Index:
         )
 
     def key(name: Any) -> Any:
-        if name in data.columns:
-            return data[name]
-        if name in data.index.names:
-            return data.index.get_level_values(name)
+        if (column := column_of(data, name)) is not None:
+            return column
         raise InputError(f"data has no column {name!r}. Its columns are {few(data.columns, 12)}.")
 
     if not panel:
@@ -68,49 +76,6 @@ def check_no_unused_ids(data: pd.DataFrame, known: pd.Index | None) -> None:
                 )
 
 
-@dataclass
-class Design:
-    """A parsed formula. Once evaluated, it treats new data alike, with the same categories."""
-
-    specs: dict[str, Any]
-    constant: bool
-    unit: Any = None
-    time: Any = None
-    # Functions and values that the formula takes from the caller.
-    context: dict[str, Any] = field(default_factory=dict)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The caller's functions need not pickle.
-        return {**vars(self), "context": {}}
-
-    def table(self, role: str, data: pd.DataFrame, index: pd.Index) -> pd.DataFrame | None:
-        """The columns of "y", "x", "yend" or "q"; None if the formula has none."""
-        spec = self.specs.get(role)
-        if spec is None:
-            return None
-        formula = getattr(spec, "formula", spec)
-        frame = _variables(formula, data)
-        _check_categories(getattr(spec, "encoder_state", {}), frame)
-        try:
-            with np.errstate(all="ignore"):
-                matrix = formulaic.model_matrix(
-                    spec, frame, context=self.context, na_action="ignore"
-                )
-        except (formulaic.errors.FormulaicError, SyntaxError, TypeError) as error:
-            raise InputError(
-                f"The formula cannot be evaluated: {str(error).splitlines()[0]} "
-                f"The columns of data are {few(data.columns, 12)}."
-            ) from error
-        self.specs[role] = matrix.model_spec
-        for term, places in matrix.model_spec.term_indices.items():
-            for name in _variables([term], data):
-                if frame[name].dtype != float and frame[name].isna().any():
-                    for column in matrix.columns[places]:
-                        matrix[column] = matrix[column].mask(frame[name].isna())
-        table = pd.DataFrame(matrix).drop(columns="Intercept", errors="ignore")
-        return table.set_axis(index) if table.shape[1] else None
-
-
 @dataclass(frozen=True)
 class Request:
     """The arguments of `from_formula`. `constant` is the user's own choice, if any.
@@ -127,111 +92,314 @@ class Request:
     reference_levels: bool = False
 
 
-def evaluate(
-    request: Request, options: Mapping[str, Any], absorbs_constant: bool, panel: bool
-) -> tuple[Design, dict[str, Any]]:
-    """The formula, and the constructor's arguments that it stands for."""
-    design = parse(request.formula, absorbs_constant or request.reference_levels, request.context)
-    design.unit, design.time = request.unit, request.time
-    index = labelled(request.data, request.unit, request.time, panel)
-    if "yend" in design.specs:
-        if "yend" not in options:
+@dataclass(frozen=True)
+class Evaluated:
+    """A formula's `tables` by role. `rows` has their rows' places in the data, −1 if added.
+
+    `written` has each column's rank in the formula as written; the tables go by degree.
+    """
+
+    tables: dict[str, pd.DataFrame | None]
+    rows: Array | None
+    written: dict[str, Array]
+    notes: list[str]
+    warnings: list[EstimationWarning]
+
+
+def _factors(terms: list[Term]) -> dict[str, bool]:
+    """Each factor that is no number, and whether it is Python rather than a name."""
+    return {
+        factor.expr: factor.eval_method.value == "python"
+        for term in terms
+        for factor in term.factors
+        if factor.eval_method.value != "literal"
+    }
+
+
+@dataclass
+class Design:
+    """A parsed formula. Once fitted, it treats new data alike: same levels, bins and means.
+
+    `terms` are as written. With `gaps` the model takes missing cells, and with `keeps_periods`
+    also the periods that a lag leaves empty. `effects` is None if the formula has no `|`.
+    """
+
+    texts: dict[str, str]
+    terms: dict[str, list[Term]]
+    constant: bool
+    effects: tuple[syntax.Absorbed, ...] | None
+    unit: Any
+    time: Any
+    weights: Weights
+    panel: bool = True
+    gaps: bool = False
+    keeps_periods: bool = False
+    # Functions and values that the formula takes from the caller.
+    context: dict[str, Any] = field(default_factory=dict)
+    _state: dict[str, Any] = field(default_factory=dict)
+    _levels: dict[str, pd.Index] = field(default_factory=dict)
+    _history: History | None = None
+    _dropped: pd.Index | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The caller's functions need not pickle.
+        return {**vars(self), "context": {}}
+
+    def _shifts(self, *roles: str) -> dict[str, set[str]]:
+        factors = _factors([term for role in roles for term in self.terms.get(role, [])])
+        return {code: shifts_in(code) if python else set() for code, python in factors.items()}
+
+    @property
+    def lags(self) -> bool:
+        """Whether the formula looks at other periods."""
+        return any(used - {"slag"} for used in self._shifts(*self.terms).values())
+
+    def fit(self, data: pd.DataFrame, index: pd.Index) -> Evaluated:
+        """Evaluate every part on the data of the fit, and remember what they teach."""
+        roles = list(self.terms)
+        scope, grid, values = self._evaluate(roles, data, index)
+        rows, notes = None, []
+        if grid is not None and self.lags:
+            self._history = History(pd.DataFrame(scope.used, copy=True), grid.own, grid.periods)
+            kept = self._usable(roles, grid, values)
+            self._dropped = grid.periods[grid.given & ~kept]
+            if len(self._dropped):
+                notes.append(f"The periods {few(self._dropped)} only supply the formula's lags.")
+            if self.gaps:
+                # A lag may be known in a cell that has no row, and its neighbours need it.
+                rows, index = np.sort(grid.rows[:, kept], axis=None), grid.index(index.names)
+            else:
+                rows = np.sort(grid.own[:, kept], axis=None)
+                rows = rows[rows >= 0]
+            index = index[rows]
+        elif grid is not None and scope.size > len(data):
+            rows = np.arange(len(data))
+        coded = {code: self._coded(code, v, rows, scope.size, True) for code, v in values.items()}
+        built = {role: self._columns(role, coded, rows, index) for role in roles}
+        return Evaluated(
+            {role: table for role, (table, _) in built.items()},
+            None if rows is None else np.where(rows < len(data), rows, -1),
+            {role: ranks for role, (_, ranks) in built.items()},
+            notes,
+            self._doubts(),
+        )
+
+    def table(self, role: str, data: pd.DataFrame, index: pd.Index) -> pd.DataFrame | None:
+        """The columns of "y", "x", "yend" or "q" for new data; None if the formula has none.
+
+        Lags reach back into the fitted data. Periods that only supply them are left out.
+        """
+        if role not in self.terms:
+            return None
+        roles = [r for r in ("x", "yend") if r in self.terms] + [role] * (role in ("y", "q"))
+        scope, grid, values = self._evaluate(roles, data, index)
+        rows = None if scope.size == len(data) else np.arange(len(data))
+        if grid is not None and self._dropped is not None:
+            kept = self._usable(roles, grid, values)
+            later = kept & (locate(grid.periods, self._dropped) < 0)
+            rows = np.sort(grid.own[:, later if (later & grid.given).any() else kept], axis=None)
+            rows = rows[rows >= 0]
+            index = index[rows]
+        coded = {code: self._coded(code, v, rows, scope.size, False) for code, v in values.items()}
+        return self._columns(role, coded, rows, index)[0]
+
+    def _evaluate(
+        self, roles: list[str], data: pd.DataFrame, index: pd.Index
+    ) -> tuple[Scope, Grid | None, dict[str, Value]]:
+        if not len(data):
+            raise InputError("data has no rows.")
+        grid = None
+        if self.lags or any(self._shifts(*roles).values()):
+            grid = Grid(index, self.weights, self.panel, self.lags, self._history)
+        scope, values = Scope(data, self.context, self._state, grid), {}
+        for code, python in _factors([term for role in roles for term in self.terms[role]]).items():
+            try:
+                values[code] = scope.evaluate(code, python)
+            except InputError:
+                raise
+            except Exception as error:
+                hint = f" The columns of data are {few(data.columns, 12)}."
+                raise InputError(
+                    f"The formula cannot be evaluated at {code}: {str(error).rstrip('.')}."
+                    + hint * isinstance(error, NameError)
+                ) from error
+        return scope, grid, values
+
+    def _usable(self, roles: list[str], grid: Grid, values: dict[str, Value]) -> Array:
+        """Which periods are left, without those at either end that a lag leaves empty."""
+        blank = np.zeros(len(grid.periods), dtype=bool)
+        for code, used in self._shifts(*roles).items():
+            if used - {"slag"}:
+                blank |= _missing(values[code], grid.rows.size)[grid.rows].all(axis=0)
+        filled = np.flatnonzero(grid.given & ~blank)
+        if not len(filled):
             raise InputError(
-                "This model takes no endogenous regressors. Use GM_ComboFE or GM_ComboRE "
-                "with w=[] and the weights in w_error."
+                f"The formula's lags leave none of the periods {few(grid.periods[grid.given])}. "
+                "Use shorter lags, or add the earlier periods."
             )
-        if options["yend"] is not None or options["q"] is not None:
-            raise InputError("Give endogenous regressors in the formula or as yend, not both.")
-    elif options.get("yend") is not None and request.unit is not None:
-        raise InputError("Name endogenous regressors in the formula, as in y ~ x + [x2 ~ z].")
-    tables = {role: design.table(role, request.data, index) for role in design.specs}
-    constant = design.constant if request.constant is None else request.constant
-    return design, {**tables, "constant": constant}
+        places = np.arange(len(blank))
+        return self.keeps_periods | ((places >= filled[0]) & (places <= filled[-1]))
+
+    def _coded(self, code: str, value: Value, rows: Array | None, size: int, learn: bool) -> Value:
+        """A factor as floats, as a category with the fit's levels, or as several columns."""
+        marked = value.values if isinstance(value.values, Marked) else None
+        found = marked.data if marked else value.values
+        if _has_columns(found) and not marked:
+            return value
+        if np.ndim(found) != 1 or len(found) != size:
+            raise InputError(f"The term {code} does not give one value for each row of data.")
+        column = pd.Series(getattr(found, "__wrapped__", found), copy=False)
+        if not marked and column.dtype == object:
+            column = column.infer_objects()
+        numbers = not marked and pd.api.types.is_numeric_dtype(column)
+        if not learn and not numbers and code not in self._levels:
+            raise InputError(f"{code} held numbers in the fit, but now holds {column.dtype}.")
+        if numbers and code not in self._levels:
+            return Value(column.to_numpy(dtype=float, na_value=np.nan), value.unknown)
+        if value.unknown is not None:
+            column = column.mask(value.unknown) if not numbers else column
+        used = column if rows is None else column.iloc[rows]
+        if learn:
+            if not marked and column.dtype.kind in "mM":
+                raise InputError(
+                    f"Column {code!r} holds dates. Make a number of it, or write C({code})."
+                )
+            if not marked:
+                check_not_numbers(used, code)
+            named = marked and marked.levels is not None
+            self._levels[code] = pd.Index(marked.levels) if named else levels_of(used, code)  # type: ignore[union-attr]
+        levels = self._levels[code]
+        if not len(levels):
+            raise InputError(f"{code} is missing in every row. Leave it out, or fill it in.")
+        codes = codes_of(column, levels)
+        if len(unseen := used[(codes if rows is None else codes[rows]) == -2].unique()):
+            known = "levels= does not list" if learn else "the fit has not seen"
+            raise InputError(f"Column {code!r} has categories that {known}: {few(unseen)}.")
+        coded = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
+        if marked:
+            coded = C(coded, marked.contrasts, spans_intercept=marked.spans_intercept)
+        return Value(coded, codes < 0)
+
+    def _columns(
+        self, role: str, coded: dict[str, Value], rows: Array | None, index: pd.Index
+    ) -> tuple[pd.DataFrame | None, Array]:
+        """The table of one role, and each column's rank in the formula as written."""
+        written = self.terms[role]
+        terms = sorted(written, key=lambda term: term.degree)
+        # x:g needs a reference level if the exogenous x spans the sum of its columns.
+        crossed = role in ("yend", "q") and any(term.degree > 1 for term in terms)
+        before = sorted(self.terms["x"], key=lambda term: term.degree) if crossed else []
+        first = [term for term in terms if not term.degree]
+        blocks = _blocks(list(dict.fromkeys([*first, *before, *terms])), coded)
+        columns, ranks = {}, []
+        for term in terms:
+            masks = [m for code in _factors([term]) if (m := coded[code].unknown) is not None]
+            for name, column in blocks[term].items():
+                column = (
+                    np.where(np.any(masks, axis=0), np.nan, column) if np.any(masks) else column
+                )
+                columns[name] = column if rows is None else column[rows]
+                ranks.append(written.index(term))
+        table = pd.DataFrame(columns, copy=False).set_axis(index) if columns else None
+        return table, np.argsort(np.argsort(ranks, kind="stable"))
+
+    def _doubts(self) -> list[EstimationWarning]:
+        found = [w for code, levels in self._levels.items() for w in doubts_about(levels, code)]
+        for text in self.texts.values():
+            found += [
+                InputWarning(
+                    f"In a formula a minus removes a term, and there is no {name} to remove. "
+                    f"For a difference write I(a - {name})."
+                )
+                for name in syntax.idle_differences(text)
+            ]
+            found += [
+                InputWarning(
+                    f"In a formula {a}/{b} means {a} + {a}:{b}. For the ratio write I({a}/{b})."
+                )
+                for a, b in syntax.divisors(text)
+                if not any(n.startswith("C(") or n.strip("`") in self._levels for n in (a, b))
+            ]
+        y = next(iter(_factors(self.terms["y"])), "")
+        for code in _factors(self.terms["x"]):
+            if re.fullmatch(rf"slag\(`?{re.escape(y)}`?(,.*)?\)", code):
+                found.append(
+                    BiasWarning(
+                        f"{code} depends on the errors, so as a regressor it biases every "
+                        "estimate. Leave it out, and fit a model with a spatial lag of y."
+                    )
+                )
+        return found
 
 
-def parse(formula: str, absorbs_constant: bool, context: Mapping[str, Any]) -> Design:
-    """Split "y ~ x + [yend ~ q]" into its parts."""
-    if not isinstance(formula, str):
-        raise InputError(
-            f"The formula must be a string such as 'y ~ x'; got {type(formula).__name__}."
+def _has_columns(values: Any) -> bool:
+    """Whether a transform, such as poly or bs, has made several columns or its own coding."""
+    encoder = getattr(getattr(values, "__formulaic_metadata__", None), "encoder", None)
+    return encoder is not None or isinstance(values, dict) or np.ndim(values) == 2
+
+
+def _missing(value: Value, size: int) -> Array:
+    found = value.values.data if isinstance(value.values, Marked) else value.values
+    if isinstance(found, dict):
+        found = next(iter(found.values()))
+    gaps = np.asarray(pd.isna(getattr(found, "__wrapped__", found))).reshape(size, -1).any(axis=1)
+    return np.asarray(gaps if value.unknown is None else gaps | value.unknown)
+
+
+def _blocks(terms: list[Term], coded: dict[str, Value]) -> dict[Term, dict[str, Array]]:
+    """Each term's columns by name. The constant has none."""
+    factors = {code: coded[code].values for code in _factors(terms)}
+    plain = all(type(values) is np.ndarray and values.ndim == 1 for values in factors.values())
+    if plain and all(term.degree in (0, len(term.factors)) for term in terms):
+        codes = {term: list(_factors([term])) for term in terms}
+        return {
+            term: {":".join(own): reduce(np.multiply, [factors[c] for c in own])} if own else {}
+            for term, own in codes.items()
+        }
+
+    def looked_up(factor: Factor) -> Factor:
+        return (
+            Factor(factor.expr + _MARK, eval_method="lookup") if factor.expr in factors else factor
         )
-    brackets = _ENDOGENOUS.findall(formula)
-    sides = _ENDOGENOUS.sub("", formula).split("~")
-    if len(sides) != 2 or not sides[0].strip():
-        raise InputError(f"The formula must look like 'y ~ x1 + [x2 ~ z1 + z2]'; got {formula!r}.")
-    if found := _ROW_ORDER.search(formula):
-        raise InputError(
-            f"{found[1]}() in a formula would run across units, in whatever order the rows have. "
-            "Build the variable with groupby(unit) first, or use GM_Dynamic for the lag of y."
-        )
-    if "|" in re.sub(r"`[^`]*`|\(.*\)", "", formula):
-        raise InputError("A formula has no | part. The class and time_effects choose the effects.")
-    # With effects in the model, categories need a reference level whatever the formula says.
-    parts = {"y": f"0 + {sides[0]}", "x": (sides[1].strip() or "1") + " + 1" * absorbs_constant}
-    if brackets:
-        parts["yend"], parts["q"] = (" + ".join(side) for side in zip(*brackets, strict=True))
+
+    first = next(iter(factors.values()))
+    size = len(next(iter(first.values())) if isinstance(first, dict) else first)
+    formula = formulaic.Formula([Term(map(looked_up, t.factors)) for t in terms], _ordering="none")
     try:
-        specs: dict[str, Any] = {role: formulaic.Formula(text) for role, text in parts.items()}
-        terms = {role: [str(term) for term in spec] for role, spec in specs.items()}
-    except (formulaic.errors.FormulaicError, SyntaxError, TypeError) as error:
-        raise InputError(f"The formula cannot be read: {str(error).splitlines()[0]}") from error
-    words = set(re.findall(r"[^\W\d]\w*", formula))
+        matrix = formulaic.model_matrix(
+            formula,
+            pd.DataFrame(index=pd.RangeIndex(size)),
+            context={code + _MARK: values for code, values in factors.items()},
+            na_action="ignore",
+        )
+    except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
+        reason = str(error).splitlines()[0].replace(_MARK, "")
+        raise InputError(f"The formula cannot be evaluated: {reason}") from error
+    return {
+        term: {
+            name.replace(_MARK, ""): matrix[name].to_numpy(dtype=float)
+            for name in part.columns
+            if _MARK in name
+        }
+        for term, part in zip(terms, matrix.model_spec.structure, strict=True)
+    }
+
+
+def parse(
+    request: Request, parts: syntax.Parts, absorbs_constant: bool, weights: Weights, **form: bool
+) -> Design:
+    """The design of a request, before it has seen any data."""
+    # With effects in the model, categories need a reference level whatever the formula says.
+    reference = " + 1" * (absorbs_constant or request.reference_levels)
+    texts = {**parts.texts, "y": f"0 + {parts.texts['y']}", "x": parts.texts["x"] + reference}
+    terms = {role: syntax.terms_of(text) for role, text in texts.items()}
+    if both := [str(t) for t in terms.get("yend", []) if t.degree and t in terms["x"]]:
+        raise InputError(
+            f"{few(both)} is both exogenous and endogenous. Name it only inside the brackets."
+        )
+    context, words = request.context, set(re.findall(r"[^\W\d]\w*", request.formula))
     # A Series from the caller would be aligned on row numbers, not on the data's index.
     used = {w: context[w] for w in words if w in context and not isinstance(context[w], pd.Series)}
-    return Design(specs, "1" in terms["x"], context=used)
-
-
-def _variables(formula: Any, data: pd.DataFrame) -> pd.DataFrame:
-    """The columns that a formula names, in plain dtypes and with a plain index."""
-    text = " + ".join(factor.expr for term in formula for factor in term.factors)
-    columns = {}
-    for name in [*data.columns, *data.index.names]:
-        if not isinstance(name, str) or not re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text):
-            continue
-        if list(data.columns).count(name) > 1:
-            raise InputError(
-                f"data has several columns called {name!r}. Rename or drop the duplicates."
-            )
-        source = data[name] if name in data.columns else data.index.get_level_values(name)
-        as_category = re.search(rf"\bC\(\s*`?{re.escape(name)}\b", text) is not None
-        columns[name] = _plain(pd.Series(source.array, name=name), as_category)
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)), copy=False)
-
-
-def _plain(column: pd.Series, as_category: bool) -> pd.Series:
-    if column.dtype == object:
-        column = column.infer_objects()
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if pd.api.types.is_numeric_dtype(column) and not categorical and not as_category:
-        # Integers would overflow in powers and products.
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
-    if pd.api.types.is_datetime64_any_dtype(column) and not as_category:
-        raise InputError(
-            f"Column {column.name!r} holds dates. Make a number of it, or write C({column.name})."
-        )
-    levels = column.nunique()
-    if not categorical and not as_category:
-        # Decimal commas, thousands separators and units do not make a number a category.
-        strange = unparsable(column.astype(str).str.replace(r"[,.'%$€£\s]", "", regex=True))
-        if len(strange) <= levels / 2:
-            raise InputError(
-                f"Column {column.name!r} holds numbers as text"
-                + (f", and the entries {few(unparsable(column))}" if strange else "")
-                + f". Convert it with pandas.to_numeric, or write C({column.name}) for categories."
-            )
-    check_size(
-        levels, MAX_REGRESSORS, f"categories in {column.name!r}", "Fixed effects need no dummies."
-    )
-    return column.cat.remove_unused_categories() if categorical else column.astype(object)
-
-
-def _check_categories(encoders: Mapping[str, Any], frame: pd.DataFrame) -> None:
-    """Refuse a category that the fit has not seen, which would pass for the reference level."""
-    for factor, (_, state) in encoders.items():
-        found = re.fullmatch(r"(?:C\(\s*)?`?([^`,()]+?)`?\s*(?:[,)].*)?", factor)
-        if "categories" in state and found and found[1] in frame:
-            unseen = set(frame[found[1]].dropna().unique()) - set(state["categories"])
-            if unseen:
-                raise InputError(
-                    f"Column {found[1]!r} has categories that the fit has not seen: {few(unseen)}."
-                )
+    constant = any(str(term) == "1" for term in terms["x"])
+    keys = (request.unit, request.time)
+    return Design(parts.texts, terms, constant, parts.effects, *keys, weights, context=used, **form)  # type: ignore[arg-type]

@@ -172,20 +172,22 @@ def period_order(periods: pd.Index) -> Array:
     return np.argsort(np.array([str(p) for p in periods]) if scale is None else scale)
 
 
-def check_consecutive(periods: pd.Index) -> None:
+def check_consecutive(periods: pd.Index, who: str = "A dynamic model") -> None:
     """Refuse periods whose order is unknown, or that are not evenly spaced."""
     scale = period_scale(periods)
     if scale is None:
         raise InputError(
-            f"A dynamic model needs the order of the periods, which {few(periods)} do not show. "
+            f"{who} needs the order of the periods, which {few(periods)} do not show. "
             "Use numbers, dates, Periods or an ordered categorical."
         )
     steps = np.diff(scale)
+    if not len(steps):
+        return
     uneven = np.flatnonzero((steps <= 0) | ~np.isclose(steps, np.abs(steps).min(), rtol=0.02))
     if len(uneven):
         gaps = few([f"{periods[j]} to {periods[j + 1]}" for j in uneven]).replace("'", "")
         raise InputError(
-            f"A dynamic model needs evenly spaced periods in time order, but there is a gap from "
+            f"{who} needs evenly spaced periods in time order, but there is a gap from "
             f"{gaps}. Keep a run of consecutive periods, or number them 1, 2, ... if the steps "
             "are meant to count as equal."
         )

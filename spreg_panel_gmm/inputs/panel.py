@@ -16,6 +16,7 @@ from ..core.operators import Operator
 from ..core.traces import Traces
 from ..core.varying import ByPeriod
 from ..exceptions import EstimationWarning
+from .cells import Source
 from .formulas import Design
 from .tables import Reader
 from .weights import Weights
@@ -64,6 +65,7 @@ class Labels:
     `kept` marks the columns of the user's x that are not constant, and `x` names them.
     `found` has the names that the tables of "x" and "yend" carried themselves.
     `shown` has the options that add to the summary: "vm", "latex", "spat_impacts".
+    `source` is a private copy of a long table, for columns that are named after the fit.
     """
 
     reader: Reader
@@ -81,6 +83,7 @@ class Labels:
     data_set: str
     w: str
     shown: frozenset[str]
+    source: Source | None = None
 
     def axes(self, skipped: int = 0) -> tuple[pd.Index, pd.Index]:
         """The units, and the periods after the first `skipped`."""

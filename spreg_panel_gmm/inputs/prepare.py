@@ -7,33 +7,45 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..core.columns import Array, from_long
 from ..core.effects import Effects
-from ..core.operators import Operator, lag_with_gaps
+from ..core.operators import Operator
+from ..core.varying import ByPeriod
 from ..exceptions import InputError, RowOrderWarning
 from ..limits import MAX_REGRESSORS, check_size
-from .formulas import Request, check_no_unused_ids, evaluate
+from . import syntax
+from .categories import doubts_about
+from .cells import Cells, Source, private_copy
+from .formulas import Design, Evaluated, Request, check_no_unused_ids, labelled, parse
 from .graphs import matrix_of
+from .groups import read_effects, read_group, read_obs_weights
 from .ids import few
 from .panel import Form, Labels, Panel, SpatialTerm, indexed
+from .period_weights import PeriodWeights, mean_operator, spatial_lag
 from .tables import Reader
-from .weights import read_inner_matrices, read_weights
+from .weights import Weights, listed, read_inner_matrices, read_weights
 from .wide import wide_names
 
 # What `from_arrays` reads from a Base class's options, beside the lags of y.
 ARRAY_OPTIONS = ("w_error", "yend", "q", "time_effects", "inner_matrices")
+GENERAL_OPTIONS = ("obs_weights", "regimes")
 LAG_OPTIONS = ("time_lags", "spat_lag", "spacetime_lag")
 
 
-def with_slx(x: Sequence[Array], terms: Sequence[SpatialTerm]) -> list[Array]:
-    """The regressors, then their SLX terms."""
+def with_slx(
+    x: Sequence[Array],
+    terms: Sequence[SpatialTerm],
+    by_period: Mapping[Operator, ByPeriod] | None = None,
+) -> list[Array]:
+    """The regressors, then their SLX terms. Weights that change over time need `by_period`."""
     columns = list(x)
     for term in terms:
         column = x[term.variable]
         for _ in range(term.order):
-            column = lag_with_gaps(term.operator, column)
+            column = spatial_lag((by_period or {}).get(term.operator, term.operator), column)
         columns.append(column)
     return columns
 
@@ -100,7 +112,11 @@ def _remedy_for_gaps(request: Any, options: Mapping[str, Any], form: Form) -> st
 
 
 def _slx_terms(
-    options: Mapping[str, Any], names: list[str], kept: list[bool], operators: dict[str, Operator]
+    options: Mapping[str, Any],
+    names: list[str],
+    kept: list[bool],
+    operators: dict[str, Operator],
+    written: Array | None,
 ) -> list[SpatialTerm]:
     chosen, orders = options.get("slx_vars", "all"), options.get("slx_lags", 0)
     if isinstance(chosen, str) and chosen.lower() == "all":
@@ -110,6 +126,9 @@ def _slx_terms(
         if not orders:
             raise InputError("slx_vars has no effect with slx_lags=0. Set slx_lags=1 or more.")
         if chosen and all(isinstance(flag, bool | np.bool_) for flag in chosen):
+            if written is not None and len(chosen) in (len(kept), len(names)):
+                ranks = written if len(chosen) == len(kept) else written[kept].argsort().argsort()
+                chosen = [chosen[rank] for rank in ranks]
             if len(chosen) == len(kept):
                 chosen = [flag for flag, keep in zip(chosen, kept, strict=True) if keep]
             if len(chosen) != len(names):
@@ -147,11 +166,20 @@ def _inner_option(options: Mapping[str, Any]) -> str | None:
 def from_arrays(y: Array, x: Array | None, w: Any, options: Mapping[str, Any], form: Form) -> Panel:
     """An unchecked panel from long arrays. A first column of ones is the constant."""
 
+    by_period: dict[Operator, ByPeriod] = {}
+
+    def operator(matrix: Any) -> Operator:
+        if not isinstance(matrix, PeriodWeights):
+            return Operator(sparse.csr_array(matrix_of(matrix), dtype=float))
+        found = read_weights(matrix, varying=form.general)
+        (schedule,) = found.schedules.values()
+        own = schedule.over(len(y) // found.units.n)
+        mean = mean_operator(list(own.operators))
+        by_period.update({mean: own} if len(set(own.operators)) > 1 else {})
+        return mean
+
     def operators(matrices: Any) -> list[Operator]:
-        if matrices is None:
-            return []
-        listed = matrices if isinstance(matrices, list | tuple) else [matrices]
-        return [Operator(sparse.csr_array(matrix_of(m), dtype=float)) for m in listed]
+        return [operator(matrix) for matrix in listed(matrices).values()]
 
     def columns(values: Array | None) -> list[Array]:
         if values is None:
@@ -169,8 +197,9 @@ def from_arrays(y: Array, x: Array | None, w: Any, options: Mapping[str, Any], f
     if wide and (np.ndim(y) < 2 or np.shape(y)[1] < 2):
         raise InputError("With no weights, give y one row per unit and one column per period.")
     exogenous, yend, inner = columns(x), columns(options.get("yend")), _inner_option(options)
-    constant = not form.unit_effects and bool(exogenous) and _is_ones(exogenous[0])
-    return Panel(
+    terms = _terms(form, options)
+    constant = not _absorbs(terms["effects"], form) and bool(exogenous) and _is_ones(exogenous[0])
+    panel = Panel(
         y=columns(y)[0],
         x=exogenous[constant:],
         w=lags if form.lags else [],
@@ -180,24 +209,92 @@ def from_arrays(y: Array, x: Array | None, w: Any, options: Mapping[str, Any], f
         q=columns(options.get("q")),
         constant=constant,
         inner=operators(options[inner]) if inner else None,
-        **_terms(form, options),
+        by_period=by_period,
+        **terms,
     )
+    return _with_general(panel, options) if form.general else panel
+
+
+def _absorbs(effects: Effects, form: Form) -> bool:
+    """Whether the effects leave no constant to estimate."""
+    groups = any(group.slope is None for group in effects.groups)
+    return effects.units or groups or (form.general and effects.periods)
+
+
+def _with_general(panel: Panel, options: Mapping[str, Any]) -> Panel:
+    """The panel with the weights of its observations and its regimes."""
+    weights, regimes = (options.get(name) for name in GENERAL_OPTIONS)
+    return replace(
+        panel,
+        obs_weights=None if weights is None else read_obs_weights(panel, weights),
+        regimes=None if regimes is None else read_group(panel, regimes, "regimes"),
+    )
+
+
+def _read_weights(w: Any, table: Any, options: Mapping[str, Any], form: Form) -> Weights:
+    w_error = options.get("w_error") if form.errors else []
+    table = table if form.gaps or not form.periods else None
+    return read_weights(
+        w, w_error, options.get("ids"), table, periods=form.periods, varying=form.general
+    )
+
+
+def _has_time_lag(form: Form, options: Mapping[str, Any]) -> bool:
+    return any(options.get(name, getattr(form, name)) for name in ("time_lags", "spacetime_lag"))
+
+
+def _from_formula(
+    request: Request, w: Any, options: Mapping[str, Any], form: Form
+) -> tuple[Design, Evaluated]:
+    parts = syntax.split(request.formula)
+    if parts.effects is not None and not form.general:
+        raise InputError(
+            "This class's formula has no | part, as the class and time_effects choose the "
+            "effects. GM_Panel.from_formula takes effects after |."
+        )
+    if parts.effects is not None and options.get("effects", "twoway") != "twoway":
+        raise InputError("Name the effects after | or in effects=, not both.")
+    if "yend" in parts.texts:
+        if "yend" not in options:
+            raise InputError(
+                "This model takes no endogenous regressors. Use GM_ComboFE or GM_ComboRE "
+                "with w=[] and the weights in w_error."
+            )
+        if options["yend"] is not None or options["q"] is not None:
+            raise InputError("Give endogenous regressors in the formula or as yend, not both.")
+    elif options.get("yend") is not None and request.unit is not None:
+        raise InputError("Name endogenous regressors in the formula, as in y ~ x + [x2 ~ z].")
+    index = labelled(request.data, request.unit, request.time, form.periods)
+    absorbs = _absorbs(_terms(form, options)["effects"], form)
+    design = parse(
+        request,
+        parts,
+        absorbs if parts.effects is None else any(not term.slope for term in parts.effects),
+        _read_weights(w, pd.DataFrame(index=index), options, form),
+        panel=form.periods,
+        gaps=form.gaps,
+        keeps_periods=form.gaps and _has_time_lag(form, options),
+    )
+    return design, design.fit(request.data, index)
 
 
 def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> Panel:
     """Validate and align everything. `y` may be a formula's `Request`, which also holds x."""
-    request, design = y, None
+    request, design, source = y, None, None
+    built = Evaluated({}, None, {}, [], [])
     if isinstance(request, Request):
-        design, tables = evaluate(request, options, form.unit_effects, form.periods)
-        y, x, options = tables["y"], tables["x"], {**options, **tables}
-    w_error = options.get("w_error") if form.errors else []
-    table = y if form.gaps or not form.periods else None
-    weights = read_weights(w, w_error, options.get("ids"), table, periods=form.periods)
+        design, built = _from_formula(request, w, options, form)
+        constant = design.constant if request.constant is None else request.constant
+        options = {**options, **built.tables, "constant": constant}
+        y, x, weights = options["y"], options["x"], design.weights
+        source = Source(request.data, request.unit, request.time, built.rows)
+    else:
+        weights = _read_weights(w, y, options, form)
     reader = Reader(
         weights.units,
         panel=form.periods,
         gaps=form.gaps,
-        skipped=bool(options.get("time_lags", form.time_lags)) or form.spacetime_lag,
+        skipped=_has_time_lag(form, options),
         remedy=_remedy_for_gaps(request, options, form),
     )
     (dependent,), found = reader.read(y, "y", variables=1)
@@ -210,12 +307,31 @@ def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> P
         )
     name_y = _names(options.get("name_y"), found or ["dep_var"], 1, reader.t, "name_y", "y")[0]
 
+    if source is None and isinstance(y, pd.Series | pd.DataFrame) and not reader.wide:
+        source = Source(pd.DataFrame(index=y.index))
+    cells, terms = Cells(weights.units.n, reader.t, reader, source), _terms(form, options)
+    if design and design.effects is not None:
+        terms["effects"] = read_effects(cells, design.effects)
+    by_period = {}
+    if weights.schedules:
+        periods = reader.periods if reader.labelled_periods else reader.t
+        weights = weights.within(periods, cells.given_periods)
+        by_period = weights.by_period(periods, cells.given_periods)
+
     carried: dict[str, list[str]] = {}
+    notes = list(built.notes)
 
     def read(table: Any, role: str, prefix: str) -> tuple[list[Array], list[str]]:
         columns, carried[role] = ([], []) if table is None else reader.read(table, role)
         given = options.get(f"name_{role}")
-        return columns, _names(given, carried[role], len(columns), reader.t, f"name_{role}", prefix)
+        names = _names(given, carried[role], len(columns), reader.t, f"name_{role}", prefix)
+        if given is not None and (np.diff(built.written.get(role, [])) < 0).any():
+            names = [names[rank] for rank in built.written[role]]
+            pairs = ", ".join(
+                f"{new} is {old}" for new, old in zip(names, carried[role], strict=True)
+            )
+            notes.append(f"name_{role} follows the formula as written: {pairs}.")
+        return columns, names
 
     columns, names = read(x, "x", "var_")
     yend, name_yend = read(options.get("yend"), "yend", "endogenous_")
@@ -227,15 +343,16 @@ def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> P
             if np.isnan(column[0]).all() and np.isnan(column).all():
                 raise InputError(f"{name} is missing in every row. Leave it out, or fill it in.")
     kept = [not _is_constant(column) for column in columns]
-    constant = not form.unit_effects and (options.get("constant", True) or not all(kept))
-    notes = []
+    constant = not _absorbs(terms["effects"], form) and (
+        options.get("constant", True) or not all(kept)
+    )
     if not all(kept):
         dropped = ", ".join(name for name, keep in zip(names, kept, strict=True) if not keep)
         fate = "replaced by CONSTANT" if constant else "dropped, as the effects absorb it"
         notes.append(f"A constant column in x ({dropped}) was {fate}.")
     columns = [column for column, keep in zip(columns, kept, strict=True) if keep]
     names = [name for name, keep in zip(names, kept, strict=True) if keep]
-    slx = _slx_terms(options, names, kept, weights.lag or weights.error)
+    slx = _slx_terms(options, names, kept, weights.lag or weights.error, built.written.get("x"))
     by_unit = not reader.matched_by_id and any(
         map(_looks_sorted_by_unit, (dependent, *columns[:5]))
     )
@@ -255,23 +372,33 @@ def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> P
         q=name_q,
         found=carried,
         notes=notes,
-        warnings=[order] if by_unit else [],
+        warnings=[*built.warnings, *[order] * by_unit],
         data_set=options.get("name_ds") or "unknown",
         w=options.get("name_w") or "unknown",
         shown=frozenset(key for key in ("vm", "latex", "spat_impacts") if options.get(key)),
+        source=source,
     )
     panel = Panel(
         y=dependent,
-        x=with_slx(columns, slx),
+        x=with_slx(columns, slx, by_period),
         w=list(weights.lag.values()) if form.lags else [],
         w_error=list(weights.error.values()),
         names=[*names, *(term.name for term in slx), *name_yend],
         yend=yend,
         q=q,
         constant=bool(constant),
+        by_period=by_period,
         given_labels=labels,
-        **_terms(form, options),
+        **terms,
     )
+    if form.general:
+        panel = _with_general(panel, options)
+    for group in (*panel.effects.groups, *filter(None, [panel.regimes])):
+        if group.slope is None:
+            labels.warnings.extend(doubts_about(group.levels, group.name))
+    if source is not None:
+        source = replace(source, table=private_copy(source.table))
+        panel = replace(panel, given_labels=replace(labels, source=source))
     check_names(panel.parameter_names)
     if option := _inner_option(options):
         hollow = bool(options.get("robust"))

@@ -155,7 +155,7 @@ class Reader:
         self._first: tuple[str, pd.Index | None, Rows] | None = None
         self._periods: pd.Index | None = None
         self._places: Array | None = None
-        self.t = 1
+        self.t, self.wide = 1, False
 
     @property
     def unit_labels(self) -> pd.Index:
@@ -166,6 +166,11 @@ class Reader:
     @property
     def periods(self) -> pd.Index:
         return pd.RangeIndex(self.t) if self._periods is None else self._periods
+
+    @property
+    def own_t(self) -> int:
+        """The number of periods in a wide table, without any that it skips."""
+        return self.t if self._places is None else len(self._places)
 
     @property
     def matched_by_id(self) -> bool:
@@ -211,7 +216,7 @@ class Reader:
         length = len(table) if rows.order is None else len(rows.order)
         wide = self._panel and length == n and not long
         if self._first is None:
-            self._first = (what, index, rows)
+            self._first, self.wide = (what, index, rows), wide
             self.t = max(table.shape[1] // (variables or 1), 1) if wide else length // n
             self._periods = (
                 wide_periods(labels[: self.t]) if wide and _named(labels) else rows.periods

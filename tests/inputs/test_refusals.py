@@ -214,9 +214,9 @@ def test_periods_of_a_dynamic_model():
     [
         ("a + b", "must look like"),
         ("y ~ a + [b ~ t]", "no endogenous"),
-        ("y ~ lag(a)", "across units"),
+        ("y ~ np.diff(a)", "across units"),
         ("y ~ I(a.shift(1).fillna(0))", "across units"),
-        ("y ~ a | id", "no . part"),
+        ("y ~ a | id", "no . part.*GM_Panel"),
         ("y ~ a +* b", "cannot be read"),
     ],
 )
