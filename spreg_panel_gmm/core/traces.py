@@ -88,7 +88,7 @@ def product_cost(left: Operator, right: Operator) -> float:
     return float(np.diff(right.matrix.indptr)[left.matrix.indices].sum()) / left.n
 
 
-def _controls(operators: Sequence[Operator], n: int) -> list[tuple[Factors, Array]]:
+def controls(operators: Sequence[Operator], n: int) -> list[tuple[Factors, Array]]:
     """Products of up to four weights matrices, with their exact diagonals."""
     controls: list[tuple[Factors, Array]] = [((), np.ones(n))]
     controls += [((w,), w.diagonal) for w in operators]
@@ -115,7 +115,7 @@ def probe_diagonals(
     Returns the diagonals and the relative noise that is left.
     """
     n = traces.n
-    controls = _controls(operators, n)
+    controls = controls(operators, n)
     batch = int(np.clip(100_000 // n, 4, 32))
     fitted: Array = np.zeros(0)
     remainders = np.zeros((len(chains), n))

@@ -1,0 +1,107 @@
+"""The columns of the general panel model, filtered and swept at any λ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .columns import Array, Columns, combine, gram
+from .process import Layout, Process, times
+from .projection import Absorber, Balanced, filtered_columns
+
+
+class BalancedEquation:
+    """With only unit and period effects, the Gram matrix at any λ comes from a few small ones.
+
+    The `columns` have had those effects taken out without the filter. That changes nothing,
+    as the effects are absorbed, and saves digits.
+    """
+
+    def __init__(self, layout: Layout, columns: Columns, units: bool, periods: bool) -> None:
+        self.layout, self.columns, self.units, self.periods = layout, columns, units, periods
+        ones = np.ones((layout.n, 1))
+        self._ones = np.hstack([layout.scaled(v) for v in self._with_lags([ones])])
+        if columns:
+            blocks = [layout.scaled(column) for column in self._with_lags(columns)]
+            shape = (1 + len(layout.error), len(columns))
+            self._products = gram(blocks).reshape(shape * 2)
+            self._means = np.array([self._ones.T @ b for b in blocks]).reshape(*shape, -1, layout.t)
+
+    def _with_lags(self, columns: Columns) -> list[Array]:
+        return [*columns, *(times(m, column) for m in self.layout.error for column in columns)]
+
+    def projection(self, lam: Array) -> Any:
+        effect = self._ones @ np.append(1.0, -lam)
+        return Balanced(self.units, effect / np.linalg.norm(effect) if self.periods else None)
+
+    def products(self, process: Process) -> Array:
+        """The Gram matrix of QB times the columns."""
+        signed = np.append(1.0, -process.lam)
+        total = np.einsum("r,rksl,s->kl", signed, self._products, signed)
+        if not self.periods:
+            return total
+        means = np.einsum("r,rkst,s->kt", signed, self._means, signed)
+        return total - means @ means.T / np.sum((self._ones @ signed) ** 2)
+
+    def _split(self, process: Process, column: Array) -> tuple[Array, Array]:
+        if not self.layout.error and self.layout.scale is None:
+            return column, column
+        filtered = process.filter(column)
+        if not self.periods:
+            return filtered, column
+        effect = self._ones @ np.append(1.0, -process.lam)
+        means = effect @ filtered / (effect @ effect)
+        return filtered - np.outer(effect, means), column - means
+
+    def residuals(self, process: Process, coefficients: Array) -> tuple[Array, Array]:
+        """e = QB times a combination of the columns, and B⁻¹e, which needs no inverse."""
+        return self._split(process, combine(self.columns, coefficients))
+
+    def swept(self, process: Process) -> list[Array]:
+        return [self._split(process, column)[0] for column in self.columns]
+
+
+class GeneralEquation:
+    """Any sparse `absorbed` columns. Q is solved anew for each λ, and kept for the last.
+
+    `invariant` are absorbed columns whose span B does not change, so they need no filter.
+    """
+
+    def __init__(self, layout: Layout, columns: Columns, absorbed: Any, invariant: Any) -> None:
+        self.layout, self.columns = layout, columns
+        self._parts, self._invariant = filtered_columns(layout, absorbed), invariant
+        self._lam: Array | None = None
+        self._swept: list[Array] = []
+
+    def projection(self, lam: Array) -> Any:
+        if self._lam is None or not np.array_equal(lam, self._lam):
+            filtered = self._parts[0]
+            for value, part in zip(lam, self._parts[1:], strict=True):
+                filtered = filtered - value * part
+            self._absorber = Absorber(sparse.hstack([self._invariant, filtered]), self.layout.t)
+            self._lam, self._swept = lam.copy(), []
+        return self._absorber
+
+    def swept(self, process: Process) -> list[Array]:
+        absorber = self.projection(process.lam)
+        if not self._swept:
+            width = int(np.clip(4_000_000 // self.columns[0].size, 1, 32))
+            for start in range(0, len(self.columns), width):
+                stack = np.stack(self.columns[start : start + width], axis=2)
+                stack = absorber.sweep(process.filter(stack))
+                self._swept += list(np.ascontiguousarray(stack.transpose(2, 0, 1)))
+            self._products = gram(self._swept)
+        return self._swept
+
+    def products(self, process: Process) -> Array:
+        self.swept(process)
+        return self._products
+
+    def residuals(self, process: Process, coefficients: Array) -> tuple[Array, Array]:
+        errors = combine(self.swept(process), coefficients)
+        return errors, process.unfilter(errors)
+
+
+Equation = BalancedEquation | GeneralEquation

@@ -1,0 +1,130 @@
+"""Q, which takes the absorbed columns BD out of filtered values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg as sparse_linalg
+
+from .columns import Array
+from .process import Layout, Weights, in_period
+
+# Absorbed columns are often collinear. The ridge is only in the preconditioner.
+_RIDGE = 1e-9
+# Up to this many columns the whole normal matrix is factorised.
+_DIRECT_COLUMNS = 1_500
+_MAX_ITERATIONS = 3_000
+
+
+class Balanced:
+    """Unit effects and a filtered period effect, the (N,) unit vector `period`, in closed form."""
+
+    def __init__(self, units: bool, period: Array | None) -> None:
+        self.units, self.period = units, period
+
+    def sweep(self, values: Array, tolerance: float = 0.0) -> Array:
+        if self.units:
+            values = values - np.einsum("it...->i...", values)[:, None] / values.shape[1]
+        if self.period is not None:
+            means = self.period @ values.reshape(len(values), -1)
+            values = values - np.outer(self.period, means).reshape(values.shape)
+        return values
+
+
+class Absorber:
+    """The residual maker of any sparse columns, whose row i·T + t is cell (i, t).
+
+    It solves the normal equations by conjugate gradients. Columns that stay in one period, as
+    those of gaps and of region × period effects do, are preconditioned by a sparse factorisation,
+    which has little fill. The rest, such as unit effects, only by their norms.
+    """
+
+    def __init__(self, columns: Any, t: int) -> None:
+        columns = sparse.csc_array(columns)
+        norms = np.sqrt(columns.power(2).sum(axis=0))
+        self._used, self._count = np.flatnonzero(norms), len(norms)
+        self._norms = norms[self._used]
+        columns = sparse.csc_array(columns[:, self._used] @ sparse.diags_array(1 / self._norms))
+        self._columns, self._rows = sparse.csr_array(columns), sparse.csr_array(columns.T)
+        self._normal = sparse.csr_array(self._rows @ self._columns)
+        self._narrow = np.arange(len(self._used))
+        if len(self._used) > _DIRECT_COLUMNS:
+            periods, starts = columns.indices % t, columns.indptr[:-1]
+            first, last = (end.reduceat(periods, starts) for end in (np.minimum, np.maximum))
+            self._narrow = np.flatnonzero(first == last)
+        block = self._normal[self._narrow][:, self._narrow]
+        self._factors = len(self._narrow) and sparse_linalg.splu(
+            sparse.csc_matrix(block + _RIDGE * sparse.identity(len(self._narrow))),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        )
+        self.converged = True
+
+    def _precondition(self, values: Array) -> Array:
+        result = values.copy()
+        if self._factors:
+            result[self._narrow] = self._factors.solve(values[self._narrow])
+        return result
+
+    def _solve(self, flat: Array, tolerance: float) -> Array:
+        # scipy's solver takes one right-hand side at a time, which would read the matrix m times.
+        rest = self._rows @ flat
+        found, direction = np.zeros_like(rest), self._precondition(rest)
+        size = np.einsum("ij,ij->j", rest, direction)
+        enough = tolerance**2 * np.einsum("ij,ij->j", flat, flat)
+        for _ in range(_MAX_ITERATIONS):
+            active = size > enough
+            if not active.any():
+                return found
+            image = self._normal @ direction
+            curvature = np.einsum("ij,ij->j", direction, image)
+            active &= curvature > 0
+            step = np.divide(size, curvature, out=np.zeros_like(size), where=active)
+            found += step * direction
+            rest -= step * image
+            update, before = self._precondition(rest), size
+            size = np.einsum("ij,ij->j", rest, update) * active
+            direction *= np.divide(size, before, out=np.zeros_like(size), where=active)
+            direction += update
+        self.converged = False
+        return found
+
+    def sweep(self, values: Array, tolerance: float = 1e-10) -> Array:
+        flat = values.reshape(self._columns.shape[0], -1)
+        return (flat - self._columns @ self._solve(flat, tolerance)).reshape(values.shape)
+
+    def coefficients(self, column: Array) -> Array:
+        """One least-squares solution for a column; zero for empty absorbed columns."""
+        found = np.zeros(self._count)
+        found[self._used] = self._solve(column.reshape(-1, 1), 1e-10)[:, 0] / self._norms
+        return found
+
+
+def cell_matrix(weights: Weights, n: int, t: int, cells: Array | None = None) -> Any:
+    """The weights as a sparse map of all N·T cells, or only its columns for some `cells`."""
+    rows, columns, entries = [], [], []
+    cells = np.arange(n * t) if cells is None else cells
+    stored: dict[int, Any] = {}
+    for s in range(t):
+        own, where = in_period(weights, s), np.flatnonzero(cells % t == s)
+        if id(own) not in stored:
+            stored[id(own)] = sparse.csc_array(own.matrix)
+        part = stored[id(own)][:, cells[where] // t].tocoo()
+        rows.append(part.row.astype(np.int64) * t + s)
+        columns.append(where[part.col])
+        entries.append(part.data)
+    places = np.concatenate(rows), np.concatenate(columns)
+    return sparse.csc_array((np.concatenate(entries), places), shape=(n * t, len(cells)))
+
+
+def filtered_columns(layout: Layout, columns: Any) -> Sequence[Any]:
+    """√w·D and each √w·Mᵣ·D, of which BD is a combination."""
+    parts = [columns, *(cell_matrix(m, layout.n, layout.t) @ columns for m in layout.error)]
+    if layout.scale is None:
+        return parts
+    scale = sparse.diags_array(np.broadcast_to(layout.scale, (layout.n, layout.t)).ravel())
+    return [scale @ part for part in parts]

@@ -1,0 +1,220 @@
+"""The weights d that give the scores mean zero under any heteroskedasticity between units.
+
+The score of θⱼ holds ε′Cⱼε, with Cⱼ = QGⱼ for a lag of y and QHQ for λ. Taking Σ dⱼᵢ eᵢ′eᵢ from
+it centres it if K dⱼ = cⱼ, where cⱼ sums the diagonal of Cⱼ over each unit and K sums the squares
+of Q over each pair of units. A `count` is a number of random probes; None asks for exact values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .columns import Array, combine, gram, spans, unit_products
+from .equation import BalancedEquation, GeneralEquation
+from .linear import inverse_root
+from .process import Process
+from .traces import Traces, controls
+
+# Up to this many units, exact diagonals of a balanced panel cost no more than probes.
+CHEAP_UNITS = 150
+# The accuracy of inverses and projections inside a probe, whose own noise is far larger.
+PROBE_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Recentring:
+    """d by unit, (p, N), and the one value tr(C)/tr(Q) that the quasi-likelihood takes instead.
+
+    `kept` is tr(Q). `noise` is the covariance that probing leaves in tr(C). `bulk` is the part
+    of tr(C) that is the derivative of a log-determinant.
+    """
+
+    by_unit: Array
+    common: Array
+    kept: float
+    noise: Array
+    bulk: Array
+
+
+def identity(size: int, most: int) -> Iterator[Array]:
+    """The columns of an identity matrix, in blocks of at most `most`."""
+    for span in spans(size, max(most, 1)):
+        yield np.eye(size, span.stop - span.start, -span.start)
+
+
+def inner_images(
+    process: Process, projection: Any, d: Array, stack: Array, swept: Array, tolerance: float
+) -> list[Array]:
+    """Each recentred inner matrix Pⱼ = Cⱼ − Q diag(dⱼ) Q times a stack, given Q times it."""
+    images = [*process.lag_responses(stack), *process.error_responses(swept)]
+    return [
+        projection.sweep(image - row[:, None, None] * swept, tolerance)
+        for image, row in zip(images, d, strict=True)
+    ]
+
+
+class BalancedDiagonals:
+    """With Q = Q_T ⊗ (I − bb′), K is diagonal plus rank one, and only N-vectors are probed.
+
+    The diagonal of each response is that of a polynomial in the weights, which is exact, plus
+    a probed remainder. The probes stay the same, so d is a smooth function of θ.
+    """
+
+    def __init__(self, equation: BalancedEquation, traces: Traces) -> None:
+        self._equation, self._traces, layout = equation, traces, equation.layout
+        # How Q_T weights the response h periods after a shock.
+        self._tau = np.array([layout.t - equation.units], dtype=float)
+        if layout.dynamic and equation.units:
+            self._tau = np.append(self._tau, np.arange(1 - layout.t, 0) / layout.t)
+        self._unweighted = replace(layout, scale=None)
+        cheap = layout.n <= CHEAP_UNITS and traces.method != "approximate"
+        self.rough = None if cheap or not layout.matrices else int(np.clip(20_000 // layout.n, 2, 32))
+
+    def _responses(self, process: Process, probes: Array) -> list[Array]:
+        impulse = np.zeros((len(probes), len(self._tau), probes.shape[1]))
+        impulse[:, 0] = probes
+        images = [*process.lag_responses(impulse), *process.error_responses(impulse[:, :1])]
+        return [np.einsum("itm,t->im", image, self._tau[: image.shape[1]]) for image in images]
+
+    @cached_property
+    def _controls(self) -> list[tuple[Any, Array]]:
+        return controls(self._equation.layout.matrices, self._traces.n)  # type: ignore[arg-type]
+
+    def _control_images(self, signs: Array) -> list[Array]:
+        known: dict[tuple[Any, ...], Array] = {(): signs}
+
+        def image(chain: tuple[Any, ...]) -> Array:
+            if chain not in known:
+                known[chain] = chain[0] @ image(chain[1:])
+            return known[chain]
+
+        return [image(chain) for chain, _ in self._controls]
+
+    @cached_property
+    def _first(self) -> tuple[list[Array], Array]:
+        terms = self._control_images(self._traces.signs(self.rough or 2, stream=1_000))
+        return terms, inverse_root(gram(terms))
+
+    def _diagonals(self, theta: Array, count: int | None) -> tuple[Array, Array]:
+        n, p = self._traces.n, len(theta)
+        found, noise = np.zeros((p, n)), np.zeros((p, p))
+        if not self._unweighted.matrices:
+            ones = self._responses(Process(self._unweighted, theta), np.ones((n, 1)))
+            return np.array(ones).reshape(p, n), noise
+        most = 4_000_000 // (n * len(self._tau))
+        if count is None:
+            process = Process(self._unweighted, theta, dense=True)
+            for probes in identity(n, most):
+                found += [unit_products(i, probes) for i in self._responses(process, probes)]
+            return found, noise
+        process, (terms, root) = Process(self._unweighted, theta, PROBE_TOLERANCE), self._first
+        done = 0
+        while not done or done < count:
+            if done:
+                more = int(np.clip(count - done, 1, min(max(most, 2), 128)))
+                terms = self._control_images(self._traces.signs(more, stream=1_000 + done))
+            images = self._responses(process, terms[0])
+            if not done:
+                fitted = (root.T @ (root @ gram(terms, images))).T
+            rest = [image - combine(terms, row) for image, row in zip(images, fitted, strict=True)]
+            found += [unit_products(part, terms[0]) for part in rest]
+            noise += 2 * gram(rest)
+            done += terms[0].shape[1]
+        exact = [combine([d[:, None] for _, d in self._controls], row)[:, 0] for row in fitted]
+        return np.array(exact) + found / done, noise / done**2
+
+    def __call__(self, theta: Array, count: int | None) -> Recentring:
+        layout, periods = self._equation.layout, self._tau[0]
+        b = self._equation.projection(theta[layout.lags :]).period
+        kept = periods * (layout.n - (b is not None))
+        if not len(theta):
+            return Recentring(np.zeros((0, layout.n)), theta, kept, np.zeros((0, 0)), theta)
+        c, noise = self._diagonals(theta, count)
+        bulk, d = c.sum(axis=1), c
+        if b is not None:
+            process = Process(layout, theta, 1e-11 if count is None else PROBE_TOLERANCE)
+            left = [image[:, 0, 0] for image in process.adjoints(np.outer(b, self._tau)[..., None])]
+            c = c - b * np.array(left)
+            for j, right in enumerate(process.error_responses(b[:, None]), start=layout.lags):
+                c[j] -= periods * b * (right[:, 0] - b * (b @ right[:, 0]))
+            direct = 1 - 2 * b**2
+            d, spread = c / direct, b**2 / direct
+            d -= np.outer(d @ b**2 / (1 + spread @ b**2), spread)
+        return Recentring(d / periods, c.sum(axis=1) / kept, kept, noise, bulk)
+
+
+class GeneralDiagonals:
+    """Any absorbed columns and changing weights: probe only the difference from a balanced panel."""
+
+    def __init__(
+        self, equation: GeneralEquation, reference: BalancedEquation, traces: Traces
+    ) -> None:
+        self._equation, self._reference, self._traces = equation, reference, traces
+        self._balanced = BalancedDiagonals(reference, traces)
+        self._cells = equation.layout.n * equation.layout.t
+        self.rough = int(np.clip(100_000 // self._cells, 2, 32))
+
+    def __call__(self, theta: Array, count: int | None) -> Recentring:
+        if count is None:
+            return self._exact(theta)
+        few = self._balanced.rough
+        base = self._balanced(theta, few and (few if count <= self.rough else max(few, count)))
+        found = self._refined(theta, base, base.by_unit, range(min(count, self.rough)))
+        if count > self.rough:
+            # Lumping K onto its diagonal errs in proportion to the change in d, so go on from here.
+            found = self._refined(theta, base, found.by_unit, range(self.rough, self.rough + count))
+        return found
+
+    def _exact(self, theta: Array) -> Recentring:
+        layout, (n, t) = self._equation.layout, (self._equation.layout.n, self._equation.layout.t)
+        process = Process(layout, theta, dense=True)
+        projection = self._equation.projection(process.lam)
+        blocks = list(identity(n * t, t * (4_000_000 // (n * t * t))or t))
+        q = np.hstack([projection.sweep(block) for block in blocks])
+        c, done = np.zeros((len(theta), n * t)), 0
+        for block in blocks:
+            span = slice(done, done := done + block.shape[1])
+            own = q[:, span].reshape(n, t, -1)
+            images = [*process.lag_responses(block.reshape(n, t, -1)), *process.error_responses(own)]
+            for row, image in zip(c, images, strict=True):
+                row[span] = np.einsum("itm,itm->m", own, image)
+        c, kept = c.reshape(-1, n, t).sum(axis=2), float(np.trace(q))
+        pairs = np.einsum("itks,itks->ik", *[q.reshape(n, t, n, t)] * 2)
+        d = c @ np.linalg.pinv(pairs, 1e-10, hermitian=True)
+        common = c.sum(axis=1) / max(kept, 1e-9)
+        return Recentring(d, common, kept, np.zeros((len(c),) * 2), np.zeros(len(c)))
+
+    def _refined(self, theta: Array, base: Recentring, d: Array, probes: range) -> Recentring:
+        """One step from d towards K d = c, with K lumped onto its diagonal."""
+        layout, (n, t) = self._equation.layout, (self._equation.layout.n, self._equation.layout.t)
+        own, plain = (Process(e.layout, theta, PROBE_TOLERANCE) for e in (self._equation, self._reference))
+        projection, balanced = (e.projection(own.lam) for e in (self._equation, self._reference))
+        same = layout is self._reference.layout
+        rest, lost, noise = np.zeros_like(d), np.zeros(n), np.zeros_like(base.noise)
+        for span in spans(len(probes), int(np.clip(2_000_000 // self._cells, 2, 64))):
+            signs = self._traces.signs(t * len(probes[span]), 5_000 + probes[span][0])
+            signs = signs.reshape(n, t, -1)
+            swept, usual = projection.sweep(signs, PROBE_TOLERANCE), balanced.sweep(signs)
+            lost += np.einsum("itm,itm->i", signs, usual - swept)
+            lags = own.lag_responses(signs)
+            images = [*lags, *own.error_responses(swept)]
+            others = [*(lags if same else plain.lag_responses(signs)), *plain.error_responses(usual)]
+            changes = [
+                projection.sweep(image - d[j, :, None, None] * swept, PROBE_TOLERANCE)
+                - balanced.sweep(other - base.by_unit[j, :, None, None] * usual)
+                for j, (image, other) in enumerate(zip(images, others, strict=True))
+            ]
+            rest += np.reshape([np.einsum("itm,itm->i", signs, c) for c in changes], rest.shape)
+            noise += gram([change.reshape(n, -1) for change in changes])
+        rest /= len(probes)
+        shares = 1.0 if balanced.period is None else 1 - balanced.period**2
+        kept = (t - balanced.units) * shares - lost / len(probes)
+        total, step = max(float(kept.sum()), 1e-9), rest / np.maximum(kept, 0.5)
+        # The floor must not spoil the centring under equal variances.
+        d = d + step + (rest.sum(axis=1) - step @ kept)[:, None] / total
+        return Recentring(d, d @ kept / total, total, base.noise + noise / len(probes) ** 2, base.bulk)
