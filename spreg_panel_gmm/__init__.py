@@ -16,6 +16,7 @@ from .exceptions import (
     InputWarning,
     MisspecificationWarning,
     NegativeVarianceWarning,
+    RootWarning,
     RowOrderWarning,
     SerialCorrelationWarning,
     SizeLimitError,
@@ -34,6 +35,7 @@ from .models.fixed_effects import (
     GM_LagFE,
 )
 from .models.model import Model
+from .models.panel import BaseGM_Panel, GM_Panel
 from .models.random_effects import (
     BaseGM_ComboRE,
     BaseGM_ErrorEC,
@@ -83,7 +85,10 @@ __all__ = [
     "MisspecificationWarning",
     "Model",
     "NegativeVarianceWarning",
+    "RootWarning",
     "RowOrderWarning",
+    "GM_Panel",
+    "BaseGM_Panel",
     "SerialCorrelationWarning",
     "SizeLimitError",
     "StabilityWarning",

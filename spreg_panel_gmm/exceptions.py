@@ -29,6 +29,10 @@ class ConvergenceWarning(EstimationWarning):
     """An iteration did not settle, or left the neighbourhood of its start."""
 
 
+class RootWarning(ConvergenceWarning):
+    """The moments have no root, or two that the data cannot choose between."""
+
+
 class NegativeVarianceWarning(EstimationWarning):
     """The estimated variance of the unit effects is negative."""
 

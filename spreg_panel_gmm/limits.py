@@ -5,6 +5,7 @@ from .exceptions import SizeLimitError
 MAX_REGRESSORS = 500
 MAX_INSTRUMENTS = 3_000
 MAX_EXACT_UNITS = 8_000
+MAX_EXACT_CELLS = 8_000
 
 
 def check_size(count: int, limit: int, what: str, remedy: str) -> None:

@@ -52,6 +52,18 @@ robust : {None, "unit", "cluster"}
     "unit" allows a variance per unit, "cluster" also serial correlation. None
     means "unit" for "gmm", and homoskedastic errors for "gs2sls".
 """,
+    "errors": """
+robust : {"cluster", "white", "hac", "driscoll_kraay", "classical"}
+    The standard errors. "cluster" allows any correlation inside a cluster, "white"
+    unequal variances, "hac" correlation between nearby units too, and
+    "driscoll_kraay" correlation between all units, given many periods.
+cluster : str, array_like or a list of two, optional
+    The clusters, as a column of the formula's table or as labels; by default the units.
+gwk : kernel weights, optional
+    For "hac", weights with ones on the diagonal, as in spreg.
+lags : int, optional
+    For "driscoll_kraay"; by default 4·(T/100)^(2/9), rounded down.
+""",
     "weighting": """
 weighting : {"partial", "initial", "full"}
     The error moments' weights. "initial" takes λ from the unweighted within

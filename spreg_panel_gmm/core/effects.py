@@ -31,7 +31,13 @@ class Effects:
     periods: bool = False
     groups: tuple[Group, ...] = ()
 
+    @property
+    def names(self) -> list[str]:
+        return ["unit"] * self.units + ["period"] * self.periods + [g.name for g in self.groups]
+
     def __str__(self) -> str:
+        if self.groups:
+            return f"the effects ({', '.join(self.names)})"
         if self.units:
             return f"the unit{' and time' * self.periods} fixed effects"
         return "the time effects" if self.periods else "the constant"

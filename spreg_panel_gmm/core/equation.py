@@ -19,6 +19,8 @@ class BalancedEquation:
     as the effects are absorbed, and saves digits.
     """
 
+    converged = True
+
     def __init__(self, layout: Layout, columns: Columns, units: bool, periods: bool) -> None:
         self.layout, self.columns, self.units, self.periods = layout, columns, units, periods
         ones = np.ones((layout.n, 1))
@@ -83,6 +85,10 @@ class GeneralEquation:
             self._absorber = Absorber(sparse.hstack([self._invariant, filtered]), self.layout.t)
             self._lam, self._swept = lam.copy(), []
         return self._absorber
+
+    @property
+    def converged(self) -> bool:
+        return self._absorber.converged
 
     def swept(self, process: Process) -> list[Array]:
         absorber = self.projection(process.lam)

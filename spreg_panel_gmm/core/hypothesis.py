@@ -43,3 +43,8 @@ class HypothesisTest:
 def describe(statistic: Statistic, name: str, null: str, note: str = "") -> HypothesisTest:
     """Put a bare statistic into words."""
     return HypothesisTest(name, null, statistic.value, statistic.df, statistic.pvalue, note)
+
+
+def serial_test(statistic: Statistic | None) -> HypothesisTest | None:
+    null = "the errors are uncorrelated over time"
+    return None if statistic is None else describe(statistic, "Serial correlation", null)

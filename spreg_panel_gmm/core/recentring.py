@@ -75,6 +75,10 @@ class BalancedDiagonals:
         cheap = layout.n <= CHEAP_UNITS and traces.method != "approximate"
         self.rough = None if cheap or not layout.matrices else int(np.clip(20_000 // layout.n, 2, 32))
 
+    def kept(self, count: int | None = None) -> float:
+        """tr(Q)."""
+        return self._tau[0] * (self._equation.layout.n - self._equation.periods)
+
     def _responses(self, process: Process, probes: Array) -> list[Array]:
         impulse = np.zeros((len(probes), len(self._tau), probes.shape[1]))
         impulse[:, 0] = probes
@@ -131,7 +135,7 @@ class BalancedDiagonals:
     def __call__(self, theta: Array, count: int | None) -> Recentring:
         layout, periods = self._equation.layout, self._tau[0]
         b = self._equation.projection(theta[layout.lags :]).period
-        kept = periods * (layout.n - (b is not None))
+        kept = self.kept()
         if not len(theta):
             return Recentring(np.zeros((0, layout.n)), theta, kept, np.zeros((0, 0)), theta)
         c, noise = self._diagonals(theta, count)
@@ -170,11 +174,21 @@ class GeneralDiagonals:
             found = self._refined(theta, base, found.by_unit, range(self.rough, self.rough + count))
         return found
 
+    def kept(self, count: int | None) -> float:
+        """tr(Q) alone."""
+        layout = self._equation.layout
+        projection = self._equation.projection(np.zeros(len(layout.error)))
+        blocks: Any = identity(self._cells, 4_000_000 // self._cells)
+        if count:
+            blocks = [self._traces.signs(layout.t * count).reshape(self._cells, -1)]
+        total = sum(np.vdot(block, projection.sweep(block, PROBE_TOLERANCE)) for block in blocks)
+        return float(total) / (count or 1)
+
     def _exact(self, theta: Array) -> Recentring:
         layout, (n, t) = self._equation.layout, (self._equation.layout.n, self._equation.layout.t)
         process = Process(layout, theta, dense=True)
         projection = self._equation.projection(process.lam)
-        blocks = list(identity(n * t, t * (4_000_000 // (n * t * t))or t))
+        blocks = list(identity(n * t, 4_000_000 // (n * t)))
         q = np.hstack([projection.sweep(block) for block in blocks])
         c, done = np.zeros((len(theta), n * t)), 0
         for block in blocks:

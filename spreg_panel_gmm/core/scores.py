@@ -101,6 +101,10 @@ class ScoreProblem:
         raw = np.append(raw, gram(lagged, [errors]))
         return Point(theta, -signed[self._regressors], raw, unit_products(errors, errors))
 
+    def swept(self, theta: Array) -> list[Array]:
+        """QB times each column."""
+        return self.equation.swept(Process(self.layout, theta))
+
     def residuals(self, theta: Array) -> tuple[Array, Array]:
         """e and B⁻¹e."""
         process = Process(self.layout, theta)

@@ -103,10 +103,15 @@ class Centring:
             restored[0] += self.means[0] - self.means[1:] @ centred[1 : len(self.means)]
         return restored
 
-    def restore(self, fit: Fit) -> Fit:
-        change = np.identity(len(fit.covariance))
+    def change(self, size: int) -> Array:
+        """The derivative of `coefficients`."""
+        change = np.identity(size)
         if len(self.means):
             change[0, 1 : len(self.means)] = -self.means[1:]
+        return change
+
+    def restore(self, fit: Fit) -> Fit:
+        change = self.change(len(fit.covariance))
         covariance = change @ fit.covariance @ change.T
         return replace(fit, parameters=self.coefficients(fit.parameters), covariance=covariance)
 

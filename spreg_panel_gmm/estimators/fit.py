@@ -14,6 +14,7 @@ from ..core.effects import Effects
 from ..core.hypothesis import HypothesisTest, describe
 from ..core.linear import Statistic
 from ..core.operators import Filter
+from ..core.sandwich import Errors
 from ..exceptions import EstimationWarning, InputError
 from ..inputs.panel import Form, Panel
 from .checks import boundary_warnings, dynamic_radius, numerical_warnings
@@ -37,6 +38,8 @@ class Fit:
     `df` has each row's degrees of freedom where tests use the t distribution. `first_stage` has
     the strength of the instruments by row. A method whose residuals are not just those of a
     balanced panel gives them as `decomposition`, in the form of `unexplained`, with NaN in gaps.
+    It may also give the `filtered` residuals, the `group_effects` by name and the equation's
+    `columns`. With `absent`, the units in its gaps did not exist. `state` is the method's own.
     """
 
     panel: Panel
@@ -55,6 +58,12 @@ class Fit:
     first_stage: Mapping[int, float] = field(default_factory=dict)
     df: Array | None = None
     decomposition: tuple[Array, Array, Array] | None = None
+    filtered: Array | None = None
+    group_effects: Mapping[str, Array] = field(default_factory=dict)
+    columns: Sequence[Array] | None = None
+    absent: bool = False
+    serial: HypothesisTest | None = None
+    state: Any = None
     robust: str | None = None
     title: str = ""
     settings: Mapping[str, str] = field(default_factory=dict)
@@ -110,6 +119,8 @@ class Fit:
 
     def equation(self) -> list[Array]:
         """y and the regressors, as they were fitted."""
+        if self.columns:
+            return list(self.columns)
         columns, lost = self.panel.equation(), self.differenced
         return [c[:, lost:] - c[:, lost - 1 : -1] for c in columns] if lost else columns
 
@@ -129,7 +140,7 @@ class Fit:
 
     @property
     def innovations(self) -> Array:
-        return self.error_filter @ self.residuals
+        return self.error_filter @ self.residuals if self.filtered is None else self.filtered
 
 
 def j_test(statistic: Statistic | None, name: str = "J test") -> HypothesisTest | None:
@@ -140,13 +151,15 @@ def j_test(statistic: Statistic | None, name: str = "J test") -> HypothesisTest 
 class Recipe:
     """A method: its function, its frozen options and the form of its model.
 
-    `check` refuses what it cannot fit. The Base classes skip that.
+    `check` refuses what it cannot fit. The Base classes skip that. `errors` gives one of its
+    fits other standard errors.
     """
 
     estimate: Callable[[Panel, Any], Fit]
     options: type
     form: Form
     check: Callable[[Panel, Any], None] | None = None
+    errors: Callable[[Fit, Errors], Fit] | None = None
 
     def choose(self, arguments: Mapping[str, Any]) -> Any:
         """This method's own options among a constructor's arguments."""

@@ -12,11 +12,13 @@ from formulaic.utils.context import capture_context
 
 from ..core.hypothesis import HypothesisTest
 from ..core.traces import TraceMethod
-from ..estimators.fit import Fit
+from ..estimators.fit import Fit, fit_of
+from ..exceptions import InputError
 from ..inputs.formulas import Request
 from ..inputs.options import check_known, check_values
+from ..inputs.panel import Panel
 from ..inputs.prepare import check_names, prepare
-from ..postestimation import impacts, prediction, tables, wald
+from ..postestimation import impacts, likelihood, prediction, tables, wald
 from ..report import html, summary
 from .results import Results
 
@@ -36,17 +38,20 @@ class Model(Results):
 
     def _estimate(self, arguments: Mapping[str, Any]) -> None:
         """Fit the class's recipe to the constructor's arguments, given by name."""
-        recipe = self._recipe
         # A user's subclass may have a constructor of its own, with other annotations.
         owner = next(vars(c) for c in type(self).__mro__ if "_recipe" in vars(c))
         check_values(owner["__init__"], arguments)
+        fit = self._recipe.run(*self._prepare(arguments))
+        check_names(fit.names)
+        self._adopt(replace(fit, title=fit.title or self.title))
+
+    def _prepare(self, arguments: Mapping[str, Any]) -> tuple[Panel, Any]:
+        recipe = self._recipe
         panel = prepare(arguments["y"], arguments["x"], arguments["w"], arguments, recipe.form)
         options = recipe.choose(arguments)
         if recipe.check:
             recipe.check(panel, options)
-        fit = recipe.run(panel, options)
-        check_names(fit.names)
-        self._adopt(replace(fit, title=fit.title or self.title))
+        return panel, options
 
     def _adopt(self, fit: Fit) -> None:
         labels, rows = fit.panel.labels, fit.panel.rows
@@ -98,7 +103,7 @@ class Model(Results):
 
     @property
     def z_stat(self) -> list[tuple[float, float]]:
-        """The z statistic and its p-value for each row of `betas`."""
+        """The z or t statistic and its p-value for each row of `betas`."""
         return list(zip(self.output["zt_stat"].tolist(), self.output["prob"].tolist(), strict=True))
 
     @cached_property
@@ -112,7 +117,7 @@ class Model(Results):
         return summary.text(self._fit)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal confidence intervals.
+        """Confidence intervals, from the distribution that the p-values use.
 
         Parameters
         ----------
@@ -182,6 +187,24 @@ class Model(Results):
             The chi-squared test of them all.
         """
         return wald.test(self._fit, restrictions)
+
+    def lr_test(self, other: Model | None = None) -> HypothesisTest:
+        """The likelihood ratio test, for static models fitted with ``method="qml"``.
+
+        Parameters
+        ----------
+        other : Model, optional
+            A special case of this model, or one of which this is a special case. By
+            default the test is of no spatial lag of y and no spatial error.
+
+        Returns
+        -------
+        HypothesisTest
+            The chi-squared test.
+        """
+        if not all(likelihood.exists(fit_of(model)) for model in (self, other or self)):
+            raise InputError('lr_test needs static models with method="qml" and no yend.')
+        return likelihood.ratio_test(self._fit, self.logll, other and (fit_of(other), other.logll))
 
     def predict(
         self,

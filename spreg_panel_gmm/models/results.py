@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from ..core.columns import Array
 from ..estimators.fit import Fit, Recipe, fit_of
 from ..exceptions import UnknownOptionError
 from ..inputs.prepare import ARRAY_OPTIONS, LAG_OPTIONS, from_arrays
-from ..postestimation import residuals, tables
+from ..postestimation import likelihood, residuals, tables
+from ..shared_docs import documented
+from ..estimators.standard_errors import Robust, read_errors, with_errors
 
 _Value = TypeVar("_Value")
 _fixed, _random = attrgetter("effects.units"), attrgetter("components")
@@ -101,6 +103,41 @@ class Results(metaclass=ABCMeta):
         _differenced,
     )
     first_stage = _result("The first-stage F of each instrumented term.", tables.first_stage)
+    logll = _result('The log-likelihood of "qml".', likelihood.log_likelihood, likelihood.exists)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, where there is a log-likelihood."""
+        return 2 * len(self.betas) - 2 * self.logll
+
+    @property
+    def schwarz(self) -> float:
+        """Schwarz's criterion, where there is a log-likelihood."""
+        return len(self.betas) * float(np.log(self.n)) - 2 * self.logll
+
+    @documented
+    def with_errors(
+        self, robust: Robust, *, cluster: Any = None, gwk: Any = None, lags: int | None = None
+    ) -> Self:
+        """The same estimates with other standard errors.
+
+        Parameters
+        ----------
+        {errors}
+
+        Returns
+        -------
+        Model
+            A new result. This one is unchanged.
+        """
+        errors = read_errors(self._fit.panel, robust, cluster, gwk, lags)
+        return self._of(with_errors(self._fit, errors))
+
+    @classmethod
+    def _of(cls, fit: Fit) -> Self:
+        model = cls.__new__(cls)
+        model._adopt(fit)  # noqa: SLF001
+        return model
 
     @cached_property
     def e_pred(self) -> Array | None:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core import hypothesis
+from ..core.serial import serial_statistic
 from ..core.columns import Array, unit_products
 from ..core.hypothesis import HypothesisTest, describe
 from ..core.linear import Statistic
@@ -37,18 +39,10 @@ def in_levels(fit: Fit) -> bool:
 
 
 def serial_test(fit: Fit) -> HypothesisTest | None:
-    """A test for serial correlation in the filtered residuals; None if T < 3.
-
-    Without it, successive differences have correlation −1/2. The statistic
-    sums each unit's departure from that, so it allows for heteroskedasticity.
-    """
-    if fit.panel.t < 3 or not in_levels(fit):
-        return None
-    changes = np.diff(fit.innovations, axis=1)
-    scores = unit_products(changes, changes) - (changes[:, 0] ** 2 + changes[:, -1] ** 2) / 2
-    scores = scores / 2 + unit_products(changes[:, 1:], changes[:, :-1])
-    statistic = Statistic(float(scores.mean() * np.sqrt(len(scores)) / scores.std()))
-    return describe(statistic, "Serial correlation", "the errors are uncorrelated over time")
+    """A test for serial correlation in the filtered residuals; None with under three periods."""
+    if fit.skipped or fit.panel.t < 3:
+        return fit.serial
+    return hypothesis.serial_test(serial_statistic(fit.innovations))
 
 
 def tests_and_notes(fit: Fit) -> tuple[list[HypothesisTest], list[str]]:
@@ -56,7 +50,7 @@ def tests_and_notes(fit: Fit) -> tuple[list[HypothesisTest], list[str]]:
     serial, notes = serial_test(fit), list(fit.panel.labels.notes)
     if serial is None and in_levels(fit):
         notes.append("The serial-correlation test is skipped: it needs at least 3 periods.")
-    elif serial and serial.pvalue < 0.05 and fit.robust != "cluster":
+    elif serial and serial.pvalue < 0.05 and fit.robust != "cluster" and not fit.state:
         remedy = "a fixed-effects model with " * bool(fit.components) + 'robust="cluster"'
         notes.append(
             "The residuals are serially correlated, so these standard errors are likely too "

@@ -1,0 +1,37 @@
+"""A test for serial correlation that unit effects and unequal variances do not disturb."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .columns import Array, Columns, gram, unit_products
+from .linear import Statistic
+
+
+def serial_statistic(
+    errors: Array, regressors: Columns = (), influence: Array | None = None
+) -> Statistic | None:
+    """Each unit's departure of successive differences from the correlation −1/2 of white noise.
+
+    Gaps are NaN, and with no run of three periods there is no test. A lag of y among the
+    `regressors` moves the statistic, so give each unit's `influence` on their coefficients.
+    """
+    changes = np.diff(errors, axis=1)
+    later, earlier = changes[:, 1:], changes[:, :-1]
+    runs = np.isfinite(later + earlier)
+    used = runs.any(axis=1)
+    if used.sum() < 2:
+        return None
+    if not runs.all():
+        later, earlier = np.where(runs, later, 0.0), np.where(runs, earlier, 0.0)
+    scores = (unit_products(later, later) + unit_products(earlier, earlier)) / 4
+    scores += unit_products(later, earlier)
+    total = scores.sum()
+    if influence is not None:
+        gradient = np.zeros_like(errors)
+        gradient[:, 2:] += later / 2 + earlier
+        gradient[:, 1:-1] += (later - earlier) / 2
+        gradient[:, :-2] -= earlier / 2 + later
+        scores = scores - gram([gradient], regressors)[0] @ influence
+    spread = scores[used].std() * np.sqrt(used.sum())
+    return Statistic(float(total / spread)) if spread > 0 else None

@@ -1,0 +1,139 @@
+"""The general panel estimator: quasi-likelihood scores, recentred for unequal variances."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from ..core.columns import Array, residual, unit_products
+from ..core.hypothesis import HypothesisTest, serial_test
+from ..core.sandwich import Errors, Scores, mixtures, sandwich
+from ..core.serial import serial_statistic
+from ..core.traces import TraceMethod
+from ..inputs.panel import Form, Panel, SpatialTerm
+from . import absorbed, regimes, score_checks, standard_errors
+from .fit import Fit, Recipe
+from .general import Setup
+from .score_search import Solution, solve
+
+Method = Literal["score", "qml"]
+Missing = Literal["unobserved", "absent"]
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method = "score"
+    missing: Missing = "unobserved"
+    errors: Errors = field(default_factory=Errors)
+    slx: Sequence[SpatialTerm] = ()
+    traces: TraceMethod = "auto"
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class State:
+    """What a fit keeps, so that its equation can be set up again with no new search."""
+
+    panel: Panel
+    options: Options
+    solution: Solution
+
+    def setup(self) -> Setup:
+        return _setup(self.panel, self.options)
+
+
+def _setup(panel: Panel, options: Options) -> Setup:
+    panel, slx = regimes.with_intercepts(panel, options.slx)
+    return Setup(panel, slx, options.missing == "absent", panel.traces(options.traces, options.seed))
+
+
+def _scores(setup: Setup, found: Solution) -> Scores:
+    observed = int(setup.observed.sum())
+    scores = setup.problem.scores(
+        found.theta, found.d, found.derivatives, found.kept, observed, setup.exact
+    )
+    return replace(scores, loadings=setup.centring.change(len(scores.loadings)) @ scores.loadings)
+
+
+def _with_errors(fit: Fit, setup: Setup, scores: Scores, errors: Errors) -> Fit:
+    found, solution = sandwich(scores, errors, setup.traces), fit.state.solution
+    moved = np.vstack([solution.derivatives[: len(solution.slopes)], np.identity(len(solution.theta))])
+    moved = setup.centring.change(len(moved)) @ moved
+    found = replace(found, covariance=found.covariance + moved @ solution.noise @ moved.T)
+    return standard_errors.apply(fit, errors, found)
+
+
+def other_errors(fit: Fit, errors: Errors) -> Fit:
+    setup = fit.state.setup()
+    return _with_errors(fit, setup, _scores(setup, fit.state.solution), errors)
+
+
+def estimate(panel: Panel, options: Options) -> Fit:
+    """Solve the scores for θ with β concentrated out, then find their sandwich."""
+    setup = _setup(panel, options)
+    shown = regimes.split(replace(setup.panel, by_period=setup.by_period), setup)
+    score_checks.check_identified(setup, shown)
+    found = solve(setup, options.method)
+    scores = _scores(setup, found)
+    parameters = setup.centring.coefficients(np.append(found.slopes, found.theta))
+    fit = Fit(
+        panel=shown,
+        parameters=parameters,
+        covariance=np.zeros((len(parameters),) * 2),
+        sigma2=found.squares / (found.kept - len(parameters) * (options.method == "score")),
+        iterations=found.steps,
+        trace_error=found.error if setup.balanced else 0.0,
+        absent=setup.absent,
+        first_stage=score_checks.first_stage(setup, found),
+        serial=_dynamic_serial_test(setup, found, scores),
+        state=State(panel, options, found),
+        settings={"Method": options.method, **score_checks.description(setup, found)},
+    )
+    if not setup.balanced or panel.w_error or panel.obs_weights is not None or setup.by_period:
+        fit = _decomposed(fit, setup, found, scores.residuals)
+    fit = _with_errors(fit, setup, scores, options.errors)
+    warnings, notes = score_checks.findings(fit, setup, found)
+    return replace(fit, warnings=[*warnings, *fit.warnings], notes=notes)
+
+
+def _decomposed(fit: Fit, setup: Setup, found: Solution, errors: Array) -> Fit:
+    """The fit with its effects and residuals, where plain means would not give them."""
+    effects, observed = setup.panel.effects, setup.observed
+    y, *regressors = setup.columns()
+    residuals = setup.problem.residuals(found.theta)[1]
+    total = residual(y, regressors, fit.parameters[: fit.k]) - residuals
+    del y, regressors
+    if setup.balanced:
+        return replace(
+            fit, decomposition=(*effects.values(total, setup.panel.constant), residuals),
+            columns=setup.columns() if setup.by_period else None,
+        )
+    parts = absorbed.effect_values(setup.terms, total, observed, setup.masked(setup.hidden(setup.y_gaps)))
+    units = parts.pop("unit")[:, :1] if effects.units else np.zeros((len(total), 1))
+    periods = parts.pop("period")[:1] if effects.periods else np.zeros((1, total.shape[1]))
+    filtered = setup.layout.scaled(errors, -1)
+    return replace(
+        fit,
+        decomposition=(units, periods, np.where(observed, residuals, np.nan)),
+        filtered=np.where(observed, filtered, np.nan),
+        group_effects=parts,
+        columns=setup.columns(fill=False),
+    )
+
+
+def _dynamic_serial_test(setup: Setup, found: Solution, scores: Scores) -> HypothesisTest | None:
+    """The serial-correlation test, allowing for the estimated lags of y."""
+    if not setup.first or setup.layout.t < 3:
+        return None
+    count = len(found.slopes) + setup.layout.lags
+    rows = np.linalg.solve(setup.centring.change(len(scores.loadings)), scores.loadings)[:count]
+    influence = [unit_products(c, scores.residuals) for c in mixtures(scores.instruments, rows)]
+    errors = np.where(setup.observed, scores.residuals, np.nan)
+    regressors = setup.problem.swept(found.theta)[1 : 1 + count]
+    return serial_test(serial_statistic(errors, regressors, np.array(influence)))
+
+
+RECIPE = Recipe(estimate, Options, Form(gaps=True, general=True), errors=other_errors)

@@ -1,0 +1,162 @@
+"""Find the right root of the recentred scores."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ..core.columns import Array
+from ..core.recentring import Recentring
+from ..core.roots import Function, Root, Search
+from ..core.scores import Point
+from ..core.solver import reach
+from .general import Setup
+
+# The noise that probing may leave in an estimate, in standard errors: in a balanced panel, whose
+# probes are cheap, and otherwise. The second stops at a budget, and its noise is in the covariance.
+_TARGET_BALANCED, _TARGET_GENERAL = 0.02, 0.04
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A root, with the weights d and the derivatives of (β, moments) there.
+
+    `noise` is the covariance that probing leaves in θ, and `error` its largest part in standard
+    errors. `others` are further optima, each with how far its log-likelihood is below the best.
+    """
+
+    theta: Array
+    slopes: Array
+    d: Array
+    derivatives: Array
+    kept: float
+    squares: float
+    noise: Array
+    error: float
+    steps: int
+    solved: bool
+    others: list[tuple[Array, float]]
+
+
+class _Moments:
+    """The moments as functions of θ, remembering the last few points."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._points = lru_cache(4)(lambda key: setup.problem.at(np.array(key)))
+        self._weights = lru_cache(4)(lambda key, count: setup.diagonals(np.array(key), count))
+
+    def point(self, theta: Array) -> Point:
+        return self._points(tuple(theta))
+
+    def recentring(self, theta: Array, count: int | None) -> Recentring:
+        return self._weights(tuple(theta), count)
+
+    def d(self, theta: Array, method: str, count: int | None) -> Array:
+        found = self.recentring(theta, count)
+        return found.common[:, None] if method == "qml" else found.by_unit
+
+    def function(self, method: str, count: int | None, shift: Array | float = 0.0) -> Function:
+        return lambda theta: self.point(theta).moments(self.d(theta, method, count) + shift)
+
+
+def _search(setup: Setup, count: int | None) -> Search:
+    layout = setup.layout
+    accuracy = (1e-9, 1e-6) if count is None else (max(0.02 / np.sqrt(layout.n * layout.t), 1e-5), 1e-3)
+    return Search(layout.radii, layout.region, layout.time_lag, *accuracy)
+
+
+def _starts(setup: Setup) -> list[Array]:
+    """The within estimate; and with both ρ and λ, points that favour either or oppose them."""
+    layout, start = setup.layout, setup.problem.least_squares()
+    # Least squares overstates the spatial lags.
+    start[layout.time_lag :] *= 0.6 / max(1.0, reach(layout.region, start))
+    starts = [start]
+    for rho, lam in [(0.0, 0.5), (0.6, -0.5), (-0.5, 0.7)] if layout.lag and layout.error else []:
+        other = np.zeros(layout.size)
+        other[layout.rho], other[layout.lags :] = rho / len(layout.lag), lam / len(layout.error)
+        if layout.time_lag:
+            other[0] = start[0]
+            other[layout.rho.stop : layout.lags] = -start[0] * rho / len(layout.lag)
+        starts.append(other / layout.radii)
+    return starts
+
+
+def _ranked(function: Function, roots: list[Root], radii: Array, kept: float) -> list[tuple[Root, float]]:
+    """The distinct optima, best first, each with its log-likelihood below the best.
+
+    The likelihood's change between two points is the integral of its score.
+    """
+    distinct: list[Root] = []
+    for root in [root for root in roots if root.solved] or roots[:1]:
+        if all(np.abs((root.parameters - r.parameters) * radii).max() > 0.02 for r in distinct):
+            distinct.append(root)
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    origin, heights = distinct[0].parameters, [0.0]
+    for root in distinct[1:]:
+        move = root.parameters - origin
+        slopes = [function(origin + (1 + node) / 2 * move) @ move for node in nodes]
+        heights.append(kept * float(weights @ slopes) / 2)
+    return sorted(zip(distinct, max(heights) - np.array(heights), strict=True), key=lambda r: r[1])
+
+
+def _noise(jacobian: Array, found: Recentring) -> tuple[Array, float]:
+    inverse = np.linalg.pinv(jacobian * found.kept)
+    noise = inverse @ found.noise @ inverse.T
+    return noise, float(np.sqrt(np.max(noise.diagonal() / np.abs(inverse.diagonal()), initial=0.0)))
+
+
+def solve(setup: Setup, method: str) -> Solution:
+    """Search with few probes, then settle the root with as many as its accuracy needs."""
+    moments, layout, count = _Moments(setup), setup.layout, setup.diagonals.rough
+    root, others = Root(np.zeros(0), np.zeros((0, 0)), 1), []
+    search = _search(setup, count)
+    if layout.size:
+        start, *more = _starts(setup)
+        if more:
+            likelihood = moments.function("qml", count)
+            roots = [search.find(likelihood, point) for point in (start, *more)]
+            kept = moments.recentring(start, count).kept
+            (best, _), *rest = _ranked(likelihood, roots, layout.radii, kept)
+            start, others = best.parameters, [(other.parameters, gap) for other, gap in rest]
+        root = search.find(moments.function(method, count), start)
+
+    shift: Array | float = 0.0
+    fine = None if setup.exact else moments.recentring(root.parameters, count)
+    target = _TARGET_BALANCED if setup.balanced else _TARGET_GENERAL
+    again = setup.exact and count is not None
+    if fine is None:
+        count, search = None, _search(setup, None)
+    elif count and (error := _noise(root.jacobian, fine)[1]) > target:
+        most = 4_096 if setup.balanced else int(np.clip(4_000_000 // (layout.n * layout.t), 24, 400))
+        needed = min(int(count * (error / target) ** 2) + 1, most)
+        fine, again = moments.recentring(root.parameters, needed), True
+        shift = moments.d(root.parameters, method, needed) - moments.d(root.parameters, method, count)
+    function = moments.function(method, count, shift)
+    if again and root.solved and layout.size:
+        settled = search.climb(function, root.parameters, root.jacobian)
+        root = replace(settled, steps=root.steps + settled.steps)
+
+    def both(theta: Array) -> Array:
+        return np.append(moments.point(theta).slopes, function(theta))
+
+    theta = root.parameters
+    point, fine = moments.point(theta), fine or moments.recentring(theta, None)
+    d = np.broadcast_to(moments.d(theta, method, count) + shift, (layout.size, layout.n))
+    derivatives = search.jacobian(both, theta, both(theta))
+    noise, error = _noise(derivatives[len(point.slopes) :], fine)
+    return Solution(
+        theta=theta,
+        slopes=point.slopes,
+        d=d,
+        derivatives=derivatives,
+        kept=fine.kept,
+        squares=float(point.squares.sum()),
+        noise=noise,
+        error=error,
+        steps=root.steps,
+        solved=root.solved,
+        others=others,
+    )

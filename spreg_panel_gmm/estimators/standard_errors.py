@@ -1,0 +1,108 @@
+"""Give a fit other standard errors, which never moves an estimate."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from ..core.sandwich import Errors, Sandwich
+from ..core.serial import serial_statistic
+from ..exceptions import (
+    EstimationWarning,
+    FewClustersWarning,
+    InputError,
+    SerialCorrelationWarning,
+    UnknownOptionError,
+)
+from ..inputs.groups import read_groups, read_kernel
+from ..inputs.options import check_choice
+from ..inputs.panel import Panel
+from .fit import Fit
+
+Robust = Literal["cluster", "white", "hac", "driscoll_kraay", "classical"]
+_FEW = 20
+
+
+def read_errors(panel: Panel, robust: str, cluster: Any, gwk: Any, lags: Any) -> Errors:
+    """Check a choice of standard errors, and align what it needs."""
+    check_choice("robust", robust, Robust.__args__)  # type: ignore[attr-defined]
+    needs = {"cluster": (cluster, "cluster"), "gwk": (gwk, "hac"), "lags": (lags, "driscoll_kraay")}
+    for option, (value, kind) in needs.items():
+        if value is not None and robust != kind:
+            raise UnknownOptionError(f'{option}= belongs to robust="{kind}", not to "{robust}".')
+    if robust == "hac" and gwk is None:
+        raise InputError(
+            'robust="hac" needs kernel weights in gwk=, such as libpysal.weights.Kernel('
+            'points, k=15, function="triangular", fixed=False, diagonal=True).'
+        )
+    if robust == "driscoll_kraay" and panel.t < 3:
+        raise InputError(f"Driscoll-Kraay errors need many periods, but the data have {panel.t}.")
+    if lags is not None and not (isinstance(lags, int | np.integer) and 0 <= lags < panel.t - 1):
+        raise UnknownOptionError(f"lags must be a whole number from 0 to {panel.t - 2}; got {lags!r}.")
+    clusters = [] if cluster is None else read_groups(panel, cluster)
+    return Errors(robust, clusters, None if gwk is None else read_kernel(panel, gwk), lags)
+
+
+def _in_words(errors: Errors, found: Sandwich) -> str:
+    if errors.kind == "cluster":
+        names = [group.name for group in errors.clusters] or ["unit"]
+        ways = (f"{name} ({count:,})" for name, count in zip(names, found.counts, strict=True))
+        return f"clustered by {' and '.join(ways)}, CR2"
+    return {
+        "classical": "homoskedastic errors",
+        "white": "robust to heteroskedasticity",
+        "hac": "spatial HAC",
+        "driscoll_kraay": f"Driscoll-Kraay, {found.lags} lag(s)",
+    }[errors.kind]
+
+
+def _warnings(fit: Fit, errors: Errors, found: Sandwich) -> list[EstimationWarning]:
+    warned: list[EstimationWarning] = []
+    if found.counts and (count := min(found.counts)) < _FEW:
+        what = {"driscoll_kraay": "periods", "hac": "areas the size of the kernel"}
+        remedy = 'with_errors("cluster")' if count < fit.panel.n else "simulation.bootstrap(model)"
+        warned.append(
+            FewClustersWarning(
+                f"The standard errors rest on only {count} {what.get(errors.kind, 'clusters')}; "
+                f"below about {_FEW} they are unreliable. Compare with {remedy}."
+            )
+        )
+    if errors.kind in ("classical", "white") and not fit.skipped:
+        serial = serial_statistic(fit.innovations) if fit.panel.t > 2 else None
+        if serial and serial.pvalue < 0.01:
+            warned.append(
+                SerialCorrelationWarning(
+                    f"The residuals are serially correlated (z = {serial.value:.1f}), which these "
+                    'standard errors rule out. Use with_errors("cluster").'
+                )
+            )
+    return warned
+
+
+def apply(fit: Fit, errors: Errors, found: Sandwich) -> Fit:
+    """The fit with this covariance, and with the warnings that it earns in place of the old."""
+    for group in errors.clusters:
+        unknown = (group.codes[:, fit.skipped :] < 0) & np.isfinite(fit.residuals)
+        if unknown.any():
+            raise InputError(f"cluster: {group.name} is missing in {unknown.sum():,} observed cells.")
+    if min(found.counts, default=2) < 2 and errors.kind == "cluster":
+        raise InputError("There is only one cluster. Cluster by a finer grouping.")
+    # In a dynamic model serial correlation spoils the estimates, whatever their errors.
+    stale = (FewClustersWarning, *[SerialCorrelationWarning] * (not fit.skipped))
+    kept = [warning for warning in fit.warnings if not isinstance(warning, stale)]
+    return replace(
+        fit,
+        covariance=found.covariance,
+        df=found.df,
+        robust=None if errors.kind == "classical" else errors.kind,
+        settings={**fit.settings, "Standard errors": _in_words(errors, found)},
+        warnings=[*kept, *_warnings(fit, errors, found)],
+    )
+
+
+def with_errors(fit: Fit, errors: Errors) -> Fit:
+    if fit.recipe.errors is None:
+        raise InputError("This model has no other standard errors.")
+    return fit.recipe.errors(fit, errors)
