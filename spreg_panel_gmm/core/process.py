@@ -93,7 +93,9 @@ class Layout:
     @cached_property
     def radii(self) -> Array:
         """The size of each parameter's matrix, which puts all of θ on one scale."""
-        return np.array([1.0] * self.time_lag + [*map(radius, (*self.lag, *self.past, *self.error))])
+        return np.array(
+            [1.0] * self.time_lag + [*map(radius, (*self.lag, *self.past, *self.error))]
+        )
 
     @cached_property
     def region(self) -> Array:

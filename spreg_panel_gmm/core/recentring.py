@@ -73,7 +73,9 @@ class BalancedDiagonals:
             self._tau = np.append(self._tau, np.arange(1 - layout.t, 0) / layout.t)
         self._unweighted = replace(layout, scale=None)
         cheap = layout.n <= CHEAP_UNITS and traces.method != "approximate"
-        self.rough = None if cheap or not layout.matrices else int(np.clip(20_000 // layout.n, 2, 32))
+        self.rough = (
+            None if cheap or not layout.matrices else int(np.clip(20_000 // layout.n, 2, 32))
+        )
 
     def kept(self, count: int | None = None) -> float:
         """tr(Q)."""
@@ -153,7 +155,7 @@ class BalancedDiagonals:
 
 
 class GeneralDiagonals:
-    """Any absorbed columns and changing weights: probe only the difference from a balanced panel."""
+    """For any absorbed columns or changing weights, probe the difference from a balanced panel."""
 
     def __init__(
         self, equation: GeneralEquation, reference: BalancedEquation, traces: Traces
@@ -194,7 +196,10 @@ class GeneralDiagonals:
         for block in blocks:
             span = slice(done, done := done + block.shape[1])
             own = q[:, span].reshape(n, t, -1)
-            images = [*process.lag_responses(block.reshape(n, t, -1)), *process.error_responses(own)]
+            images = [
+                *process.lag_responses(block.reshape(n, t, -1)),
+                *process.error_responses(own),
+            ]
             for row, image in zip(c, images, strict=True):
                 row[span] = np.einsum("itm,itm->m", own, image)
         c, kept = c.reshape(-1, n, t).sum(axis=2), float(np.trace(q))
@@ -206,7 +211,9 @@ class GeneralDiagonals:
     def _refined(self, theta: Array, base: Recentring, d: Array, probes: range) -> Recentring:
         """One step from d towards K d = c, with K lumped onto its diagonal."""
         layout, (n, t) = self._equation.layout, (self._equation.layout.n, self._equation.layout.t)
-        own, plain = (Process(e.layout, theta, PROBE_TOLERANCE) for e in (self._equation, self._reference))
+        own, plain = (
+            Process(e.layout, theta, PROBE_TOLERANCE) for e in (self._equation, self._reference)
+        )
         projection, balanced = (e.projection(own.lam) for e in (self._equation, self._reference))
         same = layout is self._reference.layout
         rest, lost, noise = np.zeros_like(d), np.zeros(n), np.zeros_like(base.noise)
@@ -217,7 +224,10 @@ class GeneralDiagonals:
             lost += np.einsum("itm,itm->i", signs, usual - swept)
             lags = own.lag_responses(signs)
             images = [*lags, *own.error_responses(swept)]
-            others = [*(lags if same else plain.lag_responses(signs)), *plain.error_responses(usual)]
+            others = [
+                *(lags if same else plain.lag_responses(signs)),
+                *plain.error_responses(usual),
+            ]
             changes = [
                 projection.sweep(image - d[j, :, None, None] * swept, PROBE_TOLERANCE)
                 - balanced.sweep(other - base.by_unit[j, :, None, None] * usual)
@@ -231,4 +241,6 @@ class GeneralDiagonals:
         total, step = max(float(kept.sum()), 1e-9), rest / np.maximum(kept, 0.5)
         # The floor must not spoil the centring under equal variances.
         d = d + step + (rest.sum(axis=1) - step @ kept)[:, None] / total
-        return Recentring(d, d @ kept / total, total, base.noise + noise / len(probes) ** 2, base.bulk)
+        return Recentring(
+            d, d @ kept / total, total, base.noise + noise / len(probes) ** 2, base.bulk
+        )

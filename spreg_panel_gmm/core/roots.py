@@ -6,9 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from .columns import Array
-from .solver import EDGE, ON_EDGE
+from .solver import EDGE, ON_EDGE, reach
 
 Function = Callable[[Array], Array]
 
@@ -20,12 +21,18 @@ _MAX_STEPS = 60
 
 @dataclass(frozen=True)
 class Root:
-    """`solved` is False where there is no root, and the parameters only come nearest to one."""
+    """Where there is no root the parameters only come nearest to one, and derivatives are
+    to be taken at the point `instead`.
+    """
 
     parameters: Array
     jacobian: Array
     steps: int
-    solved: bool = True
+    instead: Array | None = None
+
+    @property
+    def solved(self) -> bool:
+        return self.instead is None
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Search:
         # Towards zero, so as to stay admissible.
         steps = np.where(theta > 0, -self.difference, self.difference) / self.radii
         columns = [(function(theta + row) - value) / row.sum() for row in np.diag(steps)]
-        return np.array(columns).reshape(len(theta), len(theta)).T
+        return np.array(columns).reshape(len(theta), len(value)).T
 
     def _falling(self, jacobian: Array) -> tuple[Array, bool]:
         """−J, shifted if need be until a Newton step goes uphill; and whether it did as it was."""
@@ -58,7 +65,9 @@ class Search:
         held = self.region[(np.abs(place) > ON_EDGE) & (place * (self.region @ step) > 0)]
         if len(held):
             system = np.block([[falling, held.T], [held, np.zeros((len(held),) * 2)]])
-            step = np.linalg.lstsq(system, np.pad(value, (0, len(held))), rcond=None)[0][: len(step)]
+            step = np.linalg.lstsq(system, np.pad(value, (0, len(held))), rcond=None)[0][
+                : len(step)
+            ]
         longest = np.abs(step * self.radii).max() / _LONGEST_STEP
         step /= max(1.0, longest, self.time_lag * abs(step[0]) / _LONGEST_TIME_STEP)
         move = self.region @ step
@@ -72,11 +81,13 @@ class Search:
         """From `start` to a root, or to the edge. A `jacobian` saves finding the first one."""
         theta, value, before = start, function(start), np.zeros(len(start))
         slope = self.jacobian(function, theta, value) if jacobian is None else jacobian
-        damping = 1.0
+        damping, first = 1.0, max(float(np.abs(value / self.radii).max()), 0.1)
         for steps in range(1, _MAX_STEPS + 1):
             falling, stable = self._falling(slope)
-            if self.time_lag and not stable and (steps > 2 or theta[0] > 1):
-                return Root(theta, slope, steps, solved=False)
+            # Beyond the fold the system explodes, and the moments with it.
+            exploded = np.abs(value / self.radii).max() > 10 * first
+            if self.time_lag and (exploded or (not stable and (steps > 2 or theta[0] > 1))):
+                return Root(theta, slope, steps, theta)
             step = self._step(theta, value, falling)
             scaled = step * self.radii
             if np.abs(scaled).max() < self.tolerance:
@@ -88,34 +99,40 @@ class Search:
             value = function(theta)
             if len(theta) == 1 or (np.abs(before).max() < 0.03 and steps % 6 and stable):
                 # Broyden's update, which for one parameter is the secant.
-                slope = slope + np.outer(value - last - slope @ step, before * self.radii) / (before @ before)
+                slope = slope + np.outer(value - last - slope @ step, before * self.radii) / (
+                    before @ before
+                )
             else:
                 slope = self.jacobian(function, theta, value)
-        return Root(theta, slope, _MAX_STEPS, solved=False)
+        return Root(theta, slope, _MAX_STEPS, theta)
 
     def find(self, function: Function, start: Array) -> Root:
-        """Climb; and if that loses its way in a dynamic model, walk up φ from the start."""
+        """Climb; and if that loses its way, come as near to a root as the moments allow."""
         found = self.climb(function, start)
-        return found if found.solved or not self.time_lag else self._walk(function, start)
+        if found.solved:
+            return found
 
-    def _walk(self, function: Function, start: Array) -> Root:
-        """The first φ at which its moment, with the others solved, is zero or stops falling."""
-        inner = Search(self.radii[1:], self.region[:, 1:], False, 1e-4, self.difference)
+        def inside(scaled: Array) -> Array:
+            theta, bounded = scaled / self.radii, self.region.any(axis=0)
+            return np.where(bounded, theta / max(1.0, reach(self.region, theta) / EDGE), theta)
 
-        def profiled(phi: float, others: Array) -> tuple[Array, float]:
-            if len(others):
-                others = inner.climb(lambda o: function(np.append(phi, o))[1:], others).parameters
-            theta = np.append(phi, others)
-            return theta, float(function(theta)[0])
-
-        path, stride = [profiled(start[0], start[1:])], 0.02
-        while path[-1][1] > 0 and (len(path) < 2 or path[-1][1] < path[-2][1]):
-            if path[-1][0][0] + stride > max(1.0, start[0]):
-                break
-            path.append(profiled(path[-1][0][0] + stride, path[-1][0][1:]))
-        if path[-1][1] <= 0:
-            found = self.climb(function, path[max(len(path) - 2, 0)][0])
-            if found.solved:
-                return found
-        theta = min(path, key=lambda point: abs(point[1]))[0]
-        return Root(theta, self.jacobian(function, theta, function(theta)), len(path), solved=False)
+        upper = np.where(self.region.any(axis=0), EDGE, np.inf)
+        upper[: self.time_lag] = max(1.0, start[0] + 0.05 * (start[0] > 0.99))
+        nearest = optimize.least_squares(
+            lambda scaled: function(inside(scaled)) / self.radii,
+            np.clip(start * self.radii, -upper, upper),
+            bounds=(-upper, upper),
+            x_scale=0.1,
+            diff_step=self.difference,
+            xtol=max(self.tolerance, 1e-6),
+            ftol=1e-7,
+            max_nfev=40,
+        )
+        theta = inside(nearest.x)
+        if np.abs(nearest.fun).max() < 1e-3:
+            # A root at which the moments rise lies just beyond the one that is wanted.
+            for share in (0.0, 0.2):
+                if (again := self.climb(function, theta + share * (start - theta))).solved:
+                    return again
+        # The Jacobian is singular here. Its mean on the way gives the errors their order of size.
+        return Root(theta, found.jacobian, found.steps + nearest.nfev, (theta + start) / 2)

@@ -38,7 +38,7 @@ class Errors:
 
 @dataclass(frozen=True)
 class Scores:
-    """The estimation error is `loadings` times the moments, each of `instruments` times `residuals`.
+    """The estimation error is `loadings` times the moments `instruments`′`residuals`.
 
     The first `linear` instruments are the swept regressors, or their fitted values. The others
     may hold the errors themselves, as zⱼ = Pⱼε + …, and `pairs` then gives each Pⱼ and each Pⱼ′
@@ -81,7 +81,9 @@ class Clusters:
         """Each cluster's sum of a column times another, or times each column of a stack."""
         if self.codes is None:
             return np.einsum("it,it...->i...", column, other)
-        return self._sums @ np.einsum("it,it...->it...", column, other).reshape(-1, *other.shape[2:])
+        return self._sums @ np.einsum("it,it...->it...", column, other).reshape(
+            -1, *other.shape[2:]
+        )
 
     def spread(self, values: Array) -> Array:
         """Each cluster's value, or row of values, in its cells."""
@@ -114,7 +116,7 @@ def mixtures(columns: Columns, matrix: Array) -> Iterator[Array]:
 
 
 def _adjusted(scores: Scores, clusters: Clusters, kept: Array) -> Array:
-    """Bell and McCaffrey's (2002) residuals, given the share of each cluster that the effects keep."""
+    """Bell and McCaffrey's (2002) residuals. The effects leave a share `kept` of each cluster."""
     errors, regressors = scores.residuals, scores.instruments[: scores.linear]
     root = inverse_root(gram(regressors))
     leverage, adjusted = np.zeros(clusters.count), errors.copy()
@@ -125,13 +127,15 @@ def _adjusted(scores: Scores, clusters: Clusters, kept: Array) -> Array:
         for column in mixtures(regressors, root):
             half = (leverage <= 0.01) * clusters.totals(column, errors) / (2 * kept)
             adjusted += column * clusters.spread(half)
-    for cluster in np.flatnonzero(leverage > 0.01):
+    for cluster in np.flatnonzero(leverage > 0.01).tolist():
         cells = clusters.cells(cluster)
         own = root @ np.array([column.reshape(-1)[cells] for column in regressors])
         _, sizes, directions = np.linalg.svd(own / np.sqrt(kept[cluster]), full_matrices=False)
         left = 1 - sizes**2
         factors = np.where(left > 1e-10, 1 / np.sqrt(np.abs(left) + 1e-300), 0.0) - 1
-        adjusted.reshape(-1)[cells] += (factors * (directions @ errors.reshape(-1)[cells])) @ directions
+        adjusted.reshape(-1)[cells] += (
+            factors * (directions @ errors.reshape(-1)[cells])
+        ) @ directions
     adjusted /= clusters.spread(np.sqrt(kept))
     return adjusted
 
@@ -140,12 +144,16 @@ def _shrinkage(scores: Scores, clusters: Clusters, column: Array, traces: Traces
     """The share of a clustered variance that sweeping the effects leaves, under equal errors."""
     (blocks, count), total = clusters.probes(traces, 1), 0.0
     for signs in blocks:
-        swept = scores.projection.sweep(column[:, :, None] * clusters.spread(signs), 1e-4 if count else 1e-10)
+        swept = scores.projection.sweep(
+            column[:, :, None] * clusters.spread(signs), 1e-4 if count else 1e-10
+        )
         total += float(np.vdot(swept, swept))
     return max(total / max(count, 1) / max(float(np.vdot(column, column)), 1e-300), 0.05)
 
 
-def _pair_sums(scores: Scores, clusters: Clusters, roots: Array, traces: Traces, own: bool) -> Array:
+def _pair_sums(
+    scores: Scores, clusters: Clusters, roots: Array, traces: Traces, own: bool
+) -> Array:
     """The loadings' sandwich of Σ Rⱼ,gh Rₗ,hg, where Rⱼ,gh = r_g′Pⱼ r_h; over g = h too if `own`.
 
     A quadratic moment ties each pair of clusters, and a sum over single clusters sees half of that.
@@ -249,7 +257,7 @@ def sandwich(scores: Scores, errors: Errors, traces: Traces) -> Sandwich:
     elif errors.kernel is not None:
         found = _spatial_kernel(scores, errors.kernel, traces)
     else:
-        codes = [group.codes[:, -shape[1] :] for group in errors.clusters]
+        codes: list[Any] = [group.codes[:, -shape[1] :] for group in errors.clusters]
         if len(codes) == 2:
             codes.append((codes[0].astype(np.int64) + 1) * (codes[1].max() + 2) + codes[1])
         parts = [_clustered(scores, _clusters(shape, own), traces) for own in codes or [None]]
@@ -261,8 +269,8 @@ def sandwich(scores: Scores, errors: Errors, traces: Traces) -> Sandwich:
             floor = np.maximum(first.covariance.diagonal(), second.covariance.diagonal())
             covariance = _semidefinite(covariance, floor)
             raised = np.sqrt(np.maximum(floor / np.maximum(covariance.diagonal(), 1e-300), 1.0))
-            df, counts = np.minimum(first.df, second.df), first.counts + second.counts
-            found = Sandwich(covariance * np.outer(raised, raised), df, counts)
+            counts = first.counts + second.counts
+            found = Sandwich(covariance * np.outer(raised, raised), np.minimum(first.df, second.df), counts)
     covariance = _semidefinite(found.covariance, np.abs(found.covariance.diagonal()))
     return Sandwich(covariance, found.df, found.counts, found.lags)
 

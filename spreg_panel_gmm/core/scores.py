@@ -45,7 +45,12 @@ class ScoreProblem:
     """
 
     def __init__(self, equation: Equation, k: int, endogenous: Columns = ()) -> None:
-        self.equation, self.layout, self.k, self._endogenous = equation, equation.layout, k, endogenous
+        self.equation, self.layout, self.k, self._endogenous = (
+            equation,
+            equation.layout,
+            k,
+            endogenous,
+        )
         self._regressors = np.arange(1, 1 + k)
         self._lags = np.arange(1 + k, 1 + k + self.layout.lags)
         outside = np.arange(1 + k + self.layout.lags, len(equation.columns))
@@ -55,7 +60,10 @@ class ScoreProblem:
         """θ from the swept regression with no error process, which is biased but near."""
         theta = np.zeros(self.layout.size)
         products = self.equation.products(Process(self.layout, theta))
-        used, terms = np.append(self.instruments, self._lags), np.arange(1 + self.k + len(self._lags))
+        used, terms = (
+            np.append(self.instruments, self._lags),
+            np.arange(1 + self.k + len(self._lags)),
+        )
         found = linear_gmm(products[np.ix_(used, used)], products[np.ix_(used, terms)], prune=True)
         theta[: self.layout.lags] = found.coefficients[self.k :]
         return theta

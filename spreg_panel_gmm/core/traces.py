@@ -90,18 +90,18 @@ def product_cost(left: Operator, right: Operator) -> float:
 
 def controls(operators: Sequence[Operator], n: int) -> list[tuple[Factors, Array]]:
     """Products of up to four weights matrices, with their exact diagonals."""
-    controls: list[tuple[Factors, Array]] = [((), np.ones(n))]
-    controls += [((w,), w.diagonal) for w in operators]
+    found: list[tuple[Factors, Array]] = [((), np.ones(n))]
+    found += [((w,), w.diagonal) for w in operators]
     for first, second in product(operators, repeat=2):
-        controls.append(((first, second), row_sums_of_product(first.matrix, second.T.matrix)))
+        found.append(((first, second), row_sums_of_product(first.matrix, second.T.matrix)))
     mean = operators[0]
     if len(operators) > 1:
         mean = Operator(weighted_sum(operators, [1 / w.radius for w in operators]))
     if not mean.dense and product_cost(mean, mean) * n < 3e8:
         square: Any = mean.matrix @ mean.matrix
-        controls.append(((mean,) * 3, row_sums_of_product(square, mean.T.matrix)))
-        controls.append(((mean,) * 4, row_sums_of_product(square, square.T.tocsr())))
-    return controls
+        found.append(((mean,) * 3, row_sums_of_product(square, mean.T.matrix)))
+        found.append(((mean,) * 4, row_sums_of_product(square, square.T.tocsr())))
+    return found
 
 
 def probe_diagonals(
@@ -115,7 +115,7 @@ def probe_diagonals(
     Returns the diagonals and the relative noise that is left.
     """
     n = traces.n
-    controls = controls(operators, n)
+    known = controls(operators, n)
     batch = int(np.clip(100_000 // n, 4, 32))
     fitted: Array = np.zeros(0)
     remainders = np.zeros((len(chains), n))
@@ -123,7 +123,7 @@ def probe_diagonals(
     while done < needed:
         signs, lags = traces.signs(batch, stream=1_000 + done), Lags()
         images = [lags(chain, [signs])[0] for chain in chains]
-        terms = [lags(chain, [signs])[0] for chain, _ in controls]
+        terms = [lags(chain, [signs])[0] for chain, _ in known]
         if not done:
             root = inverse_root(gram(terms))
             fitted = (root.T @ (root @ gram(terms, images))).T
@@ -135,5 +135,5 @@ def probe_diagonals(
             needed = int(min(noise / tolerance**2, _MAX_PROBES))
         done += batch
         batch = int(np.clip(min(needed - done, 3_000_000 // n), 4, 128))
-    exact_part = fitted @ np.array([diagonal for _, diagonal in controls])
+    exact_part = fitted @ np.array([diagonal for _, diagonal in known])
     return list(exact_part + remainders / done), float(np.sqrt(noise / done))

@@ -45,7 +45,9 @@ def without_absent(weights: Weights, present: Array) -> ByPeriod:
 def lagged_cells(cells: Array, weights: Weights | None, earlier: bool, first: int) -> Any:
     """A lag of the dummies of the (N, all periods) `cells`: spatial, in time, both or neither."""
     (n, t), places = cells.shape, np.flatnonzero(cells)
-    found = sparse.coo_array((np.ones(len(places)), (places, np.arange(len(places)))), (n * t, len(places)))
+    found = sparse.coo_array(
+        (np.ones(len(places)), (places, np.arange(len(places)))), (n * t, len(places))
+    )
     if weights is not None:
         found = cell_matrix(weights, n, t, places).tocoo()
     periods = found.row % t + earlier - first
@@ -76,7 +78,7 @@ class Term:
 
 def terms(effects: Effects, observed: Array) -> list[Term]:
     """The effects as terms, the units and the periods first, over the last periods `observed`."""
-    units, periods = np.indices(observed.shape)
+    units, periods = np.broadcast_arrays(*np.indices(observed.shape, sparse=True))
     found = [Term("unit", units)] * effects.units + [Term("period", periods)] * effects.periods
     return found + [_term(group, observed) for group in effects.groups]
 

@@ -40,7 +40,9 @@ class Setup:
     but for `observed` and the equation's, which leave out a `first` that only supplies lags.
     """
 
-    def __init__(self, panel: Panel, slx: Sequence[SpatialTerm], absent: bool, traces: Traces) -> None:
+    def __init__(
+        self, panel: Panel, slx: Sequence[SpatialTerm], absent: bool, traces: Traces
+    ) -> None:
         self.panel, self.traces, self.slx = panel, traces, slx
         self.first = int(bool(panel.time_lags or panel.spacetime_lag))
         self.own = panel.x[: len(panel.x) - len(self.slx)]
@@ -97,12 +99,14 @@ class Setup:
             mean = np.sqrt(unit_means(known))
             scale = mean if np.allclose(known, known[:, :1], rtol=1e-12, atol=0) else np.sqrt(known)
         groups = [panel.w * panel.spat_lag, panel.w * panel.spacetime_lag, panel.w_error]
-        reference = Layout(panel.n, panel.t - self.first, bool(panel.time_lags), *groups, scale=mean)  # type: ignore[misc]
+        lag, past, error = groups
+        shape = panel.n, panel.t - self.first
+        reference = Layout(*shape, bool(panel.time_lags), lag, past, error, mean)
         varying = {w: ByPeriod(own.operators[self.first :]) for w, own in self.by_period.items()}
         if scale is mean and not any(w in varying for w in reference.matrices):
             return reference, reference
-        lag, past, error = ([varying.get(w, w) for w in group] for group in groups)
-        return replace(reference, lag=lag, past=past, error=error, scale=scale), reference
+        own = [[varying.get(w, w) for w in group] for group in groups]
+        return replace(reference, lag=own[0], past=own[1], error=own[2], scale=scale), reference
 
     def _lags(self) -> list[tuple[Weights | None, bool]]:
         """Each Aⱼ as weights over all the periods, and whether a time lag follows."""
@@ -207,8 +211,12 @@ class Setup:
     def _swept(self) -> tuple[list[Array], design.Centring]:
         panel, effects = self.panel, self.panel.effects
         columns = self.columns()
-        means = [column.mean() for j, column in enumerate(columns) if j != 1] if panel.constant else []
-        columns += [c[:, self.first :] for c in self.by_regime([_filled(q, self.gaps) for q in panel.q])]
+        means = (
+            [column.mean() for j, column in enumerate(columns) if j != 1] if panel.constant else []
+        )
+        columns += [
+            c[:, self.first :] for c in self.by_regime([_filled(q, self.gaps) for q in panel.q])
+        ]
         for group in spans(len(columns), 2):  # a few at a time, as each step makes copies
             raw = columns[group]
             if effects.units or effects.periods:
@@ -216,7 +224,9 @@ class Setup:
             else:
                 swept = [c - c.mean() * (panel.constant or bool(effects.groups)) for c in raw]
             alive = design.varies(swept, raw)
-            columns[group] = [np.ascontiguousarray(c) if a else 0 * c for c, a in zip(swept, alive, strict=True)]
+            columns[group] = [
+                np.ascontiguousarray(c) if a else 0 * c for c, a in zip(swept, alive, strict=True)
+            ]
         if panel.constant:
             columns[1] = np.ones(self.observed.shape)
         return columns, design.Centring(np.array(means))

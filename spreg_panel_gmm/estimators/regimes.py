@@ -12,7 +12,9 @@ from ..inputs.panel import Panel, SpatialTerm
 from .general import Setup
 
 
-def with_intercepts(panel: Panel, slx: Sequence[SpatialTerm]) -> tuple[Panel, Sequence[SpatialTerm]]:
+def with_intercepts(
+    panel: Panel, slx: Sequence[SpatialTerm]
+) -> tuple[Panel, Sequence[SpatialTerm]]:
     """The panel with a level for each regime, unless its effects give one already."""
     regimes, effects = panel.regimes, panel.effects
     if regimes is None:
@@ -22,7 +24,9 @@ def with_intercepts(panel: Panel, slx: Sequence[SpatialTerm]) -> tuple[Panel, Se
     if panel.constant:
         # As a regressor, the constant is split like the rest.
         x, names = [np.ones_like(panel.y), *panel.x], ["CONSTANT", *panel.names]
-        return replace(panel, x=x, names=names, constant=False), [replace(term, variable=term.variable + 1) for term in slx]
+        return replace(panel, x=x, names=names, constant=False), [
+            replace(term, variable=term.variable + 1) for term in slx
+        ]
     known = np.where(regimes.codes < 0, np.nan, regimes.codes)
     for axis, absorbed in ((1, effects.units), (0, effects.periods)):
         if absorbed and not (np.fmax.reduce(known, axis) > np.fmin.reduce(known, axis)).any():

@@ -47,7 +47,9 @@ class State:
 
 def _setup(panel: Panel, options: Options) -> Setup:
     panel, slx = regimes.with_intercepts(panel, options.slx)
-    return Setup(panel, slx, options.missing == "absent", panel.traces(options.traces, options.seed))
+    return Setup(
+        panel, slx, options.missing == "absent", panel.traces(options.traces, options.seed)
+    )
 
 
 def _scores(setup: Setup, found: Solution) -> Scores:
@@ -60,7 +62,9 @@ def _scores(setup: Setup, found: Solution) -> Scores:
 
 def _with_errors(fit: Fit, setup: Setup, scores: Scores, errors: Errors) -> Fit:
     found, solution = sandwich(scores, errors, setup.traces), fit.state.solution
-    moved = np.vstack([solution.derivatives[: len(solution.slopes)], np.identity(len(solution.theta))])
+    moved = np.vstack(
+        [solution.derivatives[: len(solution.slopes)], np.identity(len(solution.theta))]
+    )
     moved = setup.centring.change(len(moved)) @ moved
     found = replace(found, covariance=found.covariance + moved @ solution.noise @ moved.T)
     return standard_errors.apply(fit, errors, found)
@@ -108,10 +112,13 @@ def _decomposed(fit: Fit, setup: Setup, found: Solution, errors: Array) -> Fit:
     del y, regressors
     if setup.balanced:
         return replace(
-            fit, decomposition=(*effects.values(total, setup.panel.constant), residuals),
+            fit,
+            decomposition=(*effects.values(total, setup.panel.constant), residuals),
             columns=setup.columns() if setup.by_period else None,
         )
-    parts = absorbed.effect_values(setup.terms, total, observed, setup.masked(setup.hidden(setup.y_gaps)))
+    parts = absorbed.effect_values(
+        setup.terms, total, observed, setup.masked(setup.hidden(setup.y_gaps))
+    )
     units = parts.pop("unit")[:, :1] if effects.units else np.zeros((len(total), 1))
     periods = parts.pop("period")[:1] if effects.periods else np.zeros((1, total.shape[1]))
     filtered = setup.layout.scaled(errors, -1)

@@ -120,7 +120,8 @@ def description(setup: Setup, found: Solution) -> dict[str, str]:
     if gaps := int(setup.gaps[:, setup.first :].sum()):
         lines["Gaps"] = (
             f"{gaps:,} of {setup.observed.size:,} cells, taken as "
-            f"{'absent' if setup.absent else 'unobserved'}; {found.kept:,.0f} degrees of freedom left"
+            f"{'absent' if setup.absent else 'unobserved'}; "
+            f"{found.kept:,.0f} degrees of freedom left"
         )
     if setup.panel.by_period:
         lines["Changing weights"] = "each period has its own; their mean is described above"
@@ -179,7 +180,8 @@ def findings(fit: Fit, setup: Setup, found: Solution) -> tuple[list[EstimationWa
     """The warnings that this fit has earned, and its notes."""
     warned, notes = list(_root_warnings(fit, setup, found)), list(_singletons(setup))
     notes += [
-        f"Another solution lies near {_point(fit, other)}; its quasi-log-likelihood is {gap:.2f} lower."
+        f"Another solution lies near {_point(fit, other)}; "
+        f"its quasi-log-likelihood is {gap:.2f} lower."
         for other, gap in found.others
     ]
     if fit.serial and fit.serial.pvalue < 0.01:

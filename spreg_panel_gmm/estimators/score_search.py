@@ -64,7 +64,9 @@ class _Moments:
 
 def _search(setup: Setup, count: int | None) -> Search:
     layout = setup.layout
-    accuracy = (1e-9, 1e-6) if count is None else (max(0.02 / np.sqrt(layout.n * layout.t), 1e-5), 1e-3)
+    accuracy = (
+        (1e-9, 1e-6) if count is None else (max(0.02 / np.sqrt(layout.n * layout.t), 1e-5), 1e-3)
+    )
     return Search(layout.radii, layout.region, layout.time_lag, *accuracy)
 
 
@@ -84,7 +86,9 @@ def _starts(setup: Setup) -> list[Array]:
     return starts
 
 
-def _ranked(function: Function, roots: list[Root], radii: Array, kept: float) -> list[tuple[Root, float]]:
+def _ranked(
+    function: Function, roots: list[Root], radii: Array, kept: float
+) -> list[tuple[Root, float]]:
     """The distinct optima, best first, each with its log-likelihood below the best.
 
     The likelihood's change between two points is the integral of its score.
@@ -130,10 +134,14 @@ def solve(setup: Setup, method: str) -> Solution:
     if fine is None:
         count, search = None, _search(setup, None)
     elif count and (error := _noise(root.jacobian, fine)[1]) > target:
-        most = 4_096 if setup.balanced else int(np.clip(4_000_000 // (layout.n * layout.t), 24, 400))
+        most = (
+            4_096 if setup.balanced else int(np.clip(4_000_000 // (layout.n * layout.t), 24, 400))
+        )
         needed = min(int(count * (error / target) ** 2) + 1, most)
         fine, again = moments.recentring(root.parameters, needed), True
-        shift = moments.d(root.parameters, method, needed) - moments.d(root.parameters, method, count)
+        shift = moments.d(root.parameters, method, needed) - moments.d(
+            root.parameters, method, count
+        )
     function = moments.function(method, count, shift)
     if again and root.solved and layout.size:
         settled = search.climb(function, root.parameters, root.jacobian)
@@ -145,7 +153,8 @@ def solve(setup: Setup, method: str) -> Solution:
     theta = root.parameters
     point, fine = moments.point(theta), fine or moments.recentring(theta, None)
     d = np.broadcast_to(moments.d(theta, method, count) + shift, (layout.size, layout.n))
-    derivatives = search.jacobian(both, theta, both(theta))
+    where = theta if root.instead is None else root.instead
+    derivatives = search.jacobian(both, where, both(where))
     noise, error = _noise(derivatives[len(point.slopes) :], fine)
     return Solution(
         theta=theta,

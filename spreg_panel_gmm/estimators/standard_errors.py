@@ -40,9 +40,11 @@ def read_errors(panel: Panel, robust: str, cluster: Any, gwk: Any, lags: Any) ->
     if robust == "driscoll_kraay" and panel.t < 3:
         raise InputError(f"Driscoll-Kraay errors need many periods, but the data have {panel.t}.")
     if lags is not None and not (isinstance(lags, int | np.integer) and 0 <= lags < panel.t - 1):
-        raise UnknownOptionError(f"lags must be a whole number from 0 to {panel.t - 2}; got {lags!r}.")
+        raise UnknownOptionError(
+            f"lags must be a whole number from 0 to {panel.t - 2}; got {lags!r}."
+        )
     clusters = [] if cluster is None else read_groups(panel, cluster)
-    return Errors(robust, clusters, None if gwk is None else read_kernel(panel, gwk), lags)
+    return Errors(robust, clusters, None if gwk is None else read_kernel(panel, gwk), None if lags is None else int(lags))
 
 
 def _in_words(errors: Errors, found: Sandwich) -> str:
@@ -86,7 +88,9 @@ def apply(fit: Fit, errors: Errors, found: Sandwich) -> Fit:
     for group in errors.clusters:
         unknown = (group.codes[:, fit.skipped :] < 0) & np.isfinite(fit.residuals)
         if unknown.any():
-            raise InputError(f"cluster: {group.name} is missing in {unknown.sum():,} observed cells.")
+            raise InputError(
+                f"cluster: {group.name} is missing in {unknown.sum():,} observed cells."
+            )
     if min(found.counts, default=2) < 2 and errors.kind == "cluster":
         raise InputError("There is only one cluster. Cluster by a finer grouping.")
     # In a dynamic model serial correlation spoils the estimates, whatever their errors.

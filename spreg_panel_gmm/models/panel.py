@@ -38,7 +38,12 @@ _KINDS = {
     "gns": _Kind("GENERAL NESTING SPATIAL", True, True, True),
     "ols": _Kind("NON-SPATIAL", False, False, False),
 }
-_EFFECTS = {"twoway": (True, True), "unit": (True, False), "time": (False, True), "none": (False,) * 2}
+_EFFECTS = {
+    "twoway": (True, True),
+    "unit": (True, False),
+    "time": (False, True),
+    "none": (False,) * 2,
+}
 
 
 def _form(given: Mapping[str, Any]) -> Form:
@@ -83,7 +88,9 @@ class BaseGM_Panel(Results):
             for operator in lagged
             for j in range(len(panel.x))
         ]
-        columns = [times(panel.by_period.get(s.operator, s.operator), panel.x[s.variable]) for s in slx]
+        columns = [
+            times(panel.by_period.get(s.operator, s.operator), panel.x[s.variable]) for s in slx
+        ]
         names = [*panel.names[: len(panel.x)], *(s.name for s in slx), *panel.names[len(panel.x) :]]
         panel = replace(panel, x=[*panel.x, *columns], names=names)
         self._adopt(self._recipe.run(panel, _options(panel, given, slx)))

@@ -15,11 +15,11 @@ import numpy as np
 
 from ..core.columns import Array
 from ..estimators.fit import Fit, Recipe, fit_of
+from ..estimators.standard_errors import Robust, read_errors, with_errors
 from ..exceptions import UnknownOptionError
 from ..inputs.prepare import ARRAY_OPTIONS, LAG_OPTIONS, from_arrays
 from ..postestimation import likelihood, residuals, tables
 from ..shared_docs import documented
-from ..estimators.standard_errors import Robust, read_errors, with_errors
 
 _Value = TypeVar("_Value")
 _fixed, _random = attrgetter("effects.units"), attrgetter("components")

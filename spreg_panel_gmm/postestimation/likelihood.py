@@ -20,7 +20,9 @@ from ..inputs.ids import few
 
 def exists(fit: Fit) -> bool:
     """Lags in time and endogenous regressors leave moments that are no likelihood's scores."""
-    return bool(fit.state and fit.options.method == "qml" and not fit.skipped and not fit.panel.yend)
+    return bool(
+        fit.state and fit.options.method == "qml" and not fit.skipped and not fit.panel.yend
+    )
 
 
 def _log_determinant(spatial: Filter) -> float:
@@ -82,7 +84,9 @@ def ratio_test(fit: Fit, value: float, other: tuple[Fit, float] | None) -> Hypot
     _check_nested(small, large)
     df = len(large.parameters) - len(small.parameters)
     null = f"the model with {few(small.names, 12)} holds"
-    return describe(replace(Statistic(2 * (high - low)), df=df), "Likelihood ratio test", null, note)
+    return describe(
+        replace(Statistic(2 * (high - low)), df=df), "Likelihood ratio test", null, note
+    )
 
 
 def _check_nested(small: Fit, large: Fit) -> None:

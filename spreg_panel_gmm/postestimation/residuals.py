@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..core import hypothesis
+from ..core.columns import Array
+from ..core.hypothesis import HypothesisTest
 from ..core.serial import serial_statistic
-from ..core.columns import Array, unit_products
-from ..core.hypothesis import HypothesisTest, describe
-from ..core.linear import Statistic
 from ..estimators.fit import Fit
 
 
