@@ -25,6 +25,7 @@ from .exceptions import (
     UnknownOptionError,
     WeakMomentsWarning,
 )
+from .inputs.period_weights import weights_by_period
 from .models.dynamic import BaseGM_Dynamic, GM_Dynamic
 from .models.fixed_effects import (
     BaseGM_ComboFE,
@@ -107,4 +108,5 @@ __all__ = [
     "plot_moran",
     "simulation",
     "weights_bands",
+    "weights_by_period",
 ]

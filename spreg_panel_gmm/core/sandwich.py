@@ -270,7 +270,9 @@ def sandwich(scores: Scores, errors: Errors, traces: Traces) -> Sandwich:
             covariance = _semidefinite(covariance, floor)
             raised = np.sqrt(np.maximum(floor / np.maximum(covariance.diagonal(), 1e-300), 1.0))
             counts = first.counts + second.counts
-            found = Sandwich(covariance * np.outer(raised, raised), np.minimum(first.df, second.df), counts)
+            found = Sandwich(
+                covariance * np.outer(raised, raised), np.minimum(first.df, second.df), counts
+            )
     covariance = _semidefinite(found.covariance, np.abs(found.covariance.diagonal()))
     return Sandwich(covariance, found.df, found.counts, found.lags)
 

@@ -44,7 +44,12 @@ def read_errors(panel: Panel, robust: str, cluster: Any, gwk: Any, lags: Any) ->
             f"lags must be a whole number from 0 to {panel.t - 2}; got {lags!r}."
         )
     clusters = [] if cluster is None else read_groups(panel, cluster)
-    return Errors(robust, clusters, None if gwk is None else read_kernel(panel, gwk), None if lags is None else int(lags))
+    return Errors(
+        robust,
+        clusters,
+        None if gwk is None else read_kernel(panel, gwk),
+        None if lags is None else int(lags),
+    )
 
 
 def _in_words(errors: Errors, found: Sandwich) -> str:

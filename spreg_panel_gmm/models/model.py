@@ -204,7 +204,9 @@ class Model(Results):
         """
         if not all(likelihood.exists(fit_of(model)) for model in (self, other or self)):
             raise InputError('lr_test needs static models with method="qml" and no yend.')
-        return likelihood.ratio_test(self._fit, self.logll, (fit_of(other), other.logll) if other else None)
+        return likelihood.ratio_test(
+            self._fit, self.logll, (fit_of(other), other.logll) if other else None
+        )
 
     def predict(
         self,
