@@ -81,7 +81,7 @@ class Fit:
     @property
     def skipped(self) -> int:
         """The periods that only supply lags."""
-        return self.panel.time_lags + self.differenced
+        return max(self.panel.time_lags, int(self.panel.spacetime_lag)) + self.differenced
 
     @property
     def n(self) -> int:

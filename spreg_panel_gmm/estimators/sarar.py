@@ -12,15 +12,16 @@ from ..core.columns import Array, combine, gram, residual
 from ..core.joint import JointProblem
 from ..core.linear import inverse_root
 from ..core.operators import Filter, apply
+from ..core.sandwich import Errors
 from ..core.solver import ON_EDGE
 from ..core.traces import TraceMethod
 from ..core.two_step import Part
 from ..exceptions import ConvergenceWarning
 from ..inputs.panel import Form, Panel
-from . import design, recipes
+from . import design, recipes, score
 from .fit import STANDARD_ERRORS, Fit, Recipe
 
-Method = Literal["best", "normal", "zero_diagonal", "gmm", "b2sls", "g2sls"]
+Method = Literal["best", "normal", "zero_diagonal", "gmm", "b2sls", "g2sls", "score", "qml"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class Options:
 
 def estimate(panel: Panel, options: Options) -> Fit:
     """Spatial 2SLS, or simple GMM and then, from it, the efficient moments."""
-    method, fit = options.method, _estimate(panel, options)
+    method = options.method
+    fit = _by_scores(panel, options) if method in ("score", "qml") else _estimate(panel, options)
     notes = list(fit.notes)
     if panel.yend and method not in ("gmm", "g2sls"):
         notes.insert(0, "With endogenous regressors this method is consistent, but not the best.")
@@ -51,6 +53,17 @@ def estimate(panel: Panel, options: Options) -> Fit:
         notes=notes,
         settings={"Method": method, "Standard errors": STANDARD_ERRORS[options.robust]},
     )
+
+
+def _by_scores(panel: Panel, options: Options) -> Fit:
+    """The general panel estimator, in one period with no effects."""
+    own = score.Options(
+        method="qml" if options.method == "qml" else "score",
+        errors=Errors(options.robust or "classical"),
+        traces=options.traces,
+        seed=options.seed,
+    )
+    return replace(score.estimate(panel, own), df=None)
 
 
 def _estimate(panel: Panel, options: Options) -> Fit:

@@ -96,7 +96,8 @@ def estimate(panel: Panel, options: Options) -> Fit:
         state=State(panel, options, found),
         settings={"Method": options.method, **score_checks.description(setup, found)},
     )
-    if not setup.balanced or panel.w_error or panel.obs_weights is not None or setup.by_period:
+    plain = setup.balanced and panel.obs_weights is None and not (panel.w_error or setup.by_period)
+    if not plain or setup.first > panel.time_lags:
         fit = _decomposed(fit, setup, found, scores.residuals)
     fit = _with_errors(fit, setup, scores, options.errors)
     warnings, notes = score_checks.findings(fit, setup, found)
@@ -111,11 +112,10 @@ def _decomposed(fit: Fit, setup: Setup, found: Solution, errors: Array) -> Fit:
     total = residual(y, regressors, fit.parameters[: fit.k]) - residuals
     del y, regressors
     if setup.balanced:
-        return replace(
-            fit,
-            decomposition=(*effects.values(total, setup.panel.constant), residuals),
-            columns=setup.columns() if setup.by_period else None,
-        )
+        # Panel.equation() knows neither changing weights nor LW without L.
+        own = setup.by_period or setup.first > setup.panel.time_lags
+        decomposition = (*effects.values(total, setup.panel.constant), residuals)
+        return replace(fit, decomposition=decomposition, columns=setup.columns() if own else None)
     parts = absorbed.effect_values(
         setup.terms, total, observed, setup.masked(setup.hidden(setup.y_gaps))
     )

@@ -32,11 +32,6 @@ def read_errors(panel: Panel, robust: str, cluster: Any, gwk: Any, lags: Any) ->
     for option, (value, kind) in needs.items():
         if value is not None and robust != kind:
             raise UnknownOptionError(f'{option}= belongs to robust="{kind}", not to "{robust}".')
-    if robust == "hac" and gwk is None:
-        raise InputError(
-            'robust="hac" needs kernel weights in gwk=, such as libpysal.weights.Kernel('
-            'points, k=15, function="triangular", fixed=False, diagonal=True).'
-        )
     if robust == "driscoll_kraay" and panel.t < 3:
         raise InputError(f"Driscoll-Kraay errors need many periods, but the data have {panel.t}.")
     if lags is not None and not (isinstance(lags, int | np.integer) and 0 <= lags < panel.t - 1):
@@ -47,7 +42,7 @@ def read_errors(panel: Panel, robust: str, cluster: Any, gwk: Any, lags: Any) ->
     return Errors(
         robust,
         clusters,
-        None if gwk is None else read_kernel(panel, gwk),
+        read_kernel(panel, gwk) if robust == "hac" else None,
         None if lags is None else int(lags),
     )
 
@@ -90,14 +85,6 @@ def _warnings(fit: Fit, errors: Errors, found: Sandwich) -> list[EstimationWarni
 
 def apply(fit: Fit, errors: Errors, found: Sandwich) -> Fit:
     """The fit with this covariance, and with the warnings that it earns in place of the old."""
-    for group in errors.clusters:
-        unknown = (group.codes[:, fit.skipped :] < 0) & np.isfinite(fit.residuals)
-        if unknown.any():
-            raise InputError(
-                f"cluster: {group.name} is missing in {unknown.sum():,} observed cells."
-            )
-    if min(found.counts, default=2) < 2 and errors.kind == "cluster":
-        raise InputError("There is only one cluster. Cluster by a finer grouping.")
     # In a dynamic model serial correlation spoils the estimates, whatever their errors.
     stale = (FewClustersWarning, *[SerialCorrelationWarning] * (not fit.skipped))
     kept = [warning for warning in fit.warnings if not isinstance(warning, stale)]

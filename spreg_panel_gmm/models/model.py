@@ -173,7 +173,7 @@ class Model(Results):
         return impacts.table(self._fit, horizon, traces, seed)
 
     def wald_test(self, restrictions: str | Sequence[str] | Mapping[str, float]) -> HypothesisTest:
-        """Test linear restrictions on named parameters.
+        """Test restrictions on named parameters.
 
         Parameters
         ----------

@@ -37,13 +37,14 @@ class GM_SARAR(Model):
         The exogenous regressors.
     {lag_weights}
     {w_error}
-    method : {"best", "normal", "zero_diagonal", "gmm", "b2sls", "g2sls"}
+    method : {"best", "normal", "zero_diagonal", "gmm", "b2sls", "g2sls", "score", "qml"}
         "best" is efficient for iid errors of any shape, and "normal" for normal
         ones. "zero_diagonal" stays consistent under heteroskedasticity. "gmm" uses
         simple moments, with no inverse. "g2sls" is ``spreg.GM_Combo``, and "b2sls"
-        the same with the best instruments.
+        the same with the best instruments. "score" and "qml" are those of `GM_Panel`:
+        "qml" is maximum likelihood, and "score" allows unequal variances.
     robust : {None, "white"}
-        "white" allows unknown heteroskedasticity. "best" and "normal" are not
+        "white" allows unknown heteroskedasticity. "best", "normal" and "qml" are not
         consistent there, and refuse it.
     inner_matrices : list of matrices, optional
         For "gmm", the inner matrices to use instead of W and W². They need a zero
@@ -102,10 +103,10 @@ class GM_SARAR(Model):
         name_ds: str | None = None,
         latex: bool = False,
     ) -> None:
-        if robust == "white" and method in ("best", "normal"):
+        if robust == "white" and method in ("best", "normal", "qml"):
             raise UnknownOptionError(
                 f'method="{method}" is not consistent under heteroskedasticity, so robust="white" '
-                'cannot mend it. Use method="zero_diagonal", "gmm", "b2sls" or "g2sls".'
+                'cannot mend it. Use method="score", "zero_diagonal", "gmm", "b2sls" or "g2sls".'
             )
         if inner_matrices is not None and method != "gmm":
             raise UnknownOptionError(

@@ -97,7 +97,7 @@ class Dense:
         return -inv(np.array(columns).T / 2e-5 * (e @ e))
 
     def clustered(self, parameters):
-        """The covariance by unit with Bell and McCaffrey's residuals, and the degrees of freedom."""
+        """The CR2 covariance by unit, and the degrees of freedom."""
         z, e, inner, q = self.pieces(parameters)
         left, adjusted = q - np.eye(len(e)) + residual_maker(z[:, : self.k]), e.copy()
         for cells in self.units.T > 0:
