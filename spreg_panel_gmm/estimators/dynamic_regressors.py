@@ -98,10 +98,15 @@ def own_lags(panel: Panel, chosen: Any) -> dict[int, LagRange | None]:
 
 def check_exogenous(panel: Panel, instrumented: Mapping[int, Any], *, by_value: bool) -> None:
     """Refuse a lag of y among the regressors that would be their own instruments."""
+    y = panel.labels.y if panel.given_labels else ""
+    # In diff(np.log(gdp)) the outcome is gdp. A ratio has no one variable that is.
+    variables = set(re.findall(r"(?<![\w.])[^\W\d]\w*(?![\w.(=])", y))
+    y = variables.pop() if len(variables) == 1 else y
     for j, (name, column) in enumerate(zip(panel.names, panel.x, strict=False)):
-        written = re.search(r"\b(s?lag|diff)\(", name) and _built_from(panel, name, panel.labels.y)
+        written = re.search(r"\b(s?lag|diff)\(", name) and _built_from(panel, name, y)
         if j not in instrumented and (written or (by_value and _is_time_lag(column, panel.y))):
             raise InputError(
                 f"{name} is made from y, so it is not exogenous. GM_Dynamic adds the lags of y "
-                "itself: drop it, and use time_lags, spat_lag or spacetime_lag."
+                "itself: drop it and use time_lags, spat_lag or spacetime_lag, or else name it in "
+                "gmm_instruments."
             )

@@ -37,7 +37,7 @@ def predict(fit: Fit, x: Any, yend: Any, steps: int | None, random_effects: bool
         columns = [column[:, skipped:] for column in (*data.x, *data.yend)]
         periods, known = fitted.periods[skipped:], np.arange(skipped, data.t)
     else:
-        reader, columns = _read(fit, x, yend)
+        reader, columns = _read(fit, x, yend, skipped)
         periods, order = reader.periods, reader.order
         known = _known_periods(fitted, reader, dynamic=dynamic)
         if dynamic and not reader.labelled_periods:
@@ -67,12 +67,14 @@ def _following(periods: pd.Index, count: int) -> pd.Index:
     return pd.Index([f"+{step}" for step in ahead])
 
 
-def _read(fit: Fit, x: Any, yend: Any) -> tuple[Reader, list[Array]]:
+def _read(fit: Fit, x: Any, yend: Any, skipped: int) -> tuple[Reader, list[Array]]:
     labels, design, panel = fit.panel.labels, fit.panel.labels.formula, fit.panel.t > 1
     if design is not None:
         index = formulas.labelled(x, design.unit, design.time, panel)
         table, x = x, design.table("x", x, index)
         yend = design.table("yend", table, index) if yend is None else yend
+        if skipped and design.lags:
+            x, yend = (_without_leading_gaps(t, labels.reader.periods[:skipped]) for t in (x, yend))
         if x is None and yend is None:
             reader = Reader(labels.weights.units, panel=panel)
             reader.read(pd.Series(0.0, index), "the new data", variables=1)
@@ -83,6 +85,15 @@ def _read(fit: Fit, x: Any, yend: Any) -> tuple[Reader, list[Array]]:
         reader, yend, "yend", labels.yend, [True] * len(labels.yend), labels.found["yend"]
     )
     return reader, [*with_slx(exogenous, labels.slx), *endogenous]
+
+
+def _without_leading_gaps(table: Any, leading: pd.Index) -> Any:
+    """Zeros in the periods that only supply lags: they have no prediction, so need no values."""
+    if not isinstance(getattr(table, "index", None), pd.MultiIndex):
+        return table
+    table = table.copy()
+    table.iloc[(locate(table.index.levels[1], leading) >= 0)[table.index.codes[1]]] = 0.0
+    return table
 
 
 def _columns(

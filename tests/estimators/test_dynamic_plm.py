@@ -78,6 +78,18 @@ def test_swept_time_effects_give_the_estimates_of_dummies():
     assert_allclose(in_plm_order(model, model.std_err), expected["std_err"], rtol=0.02)
 
 
+@pytest.mark.parametrize(
+    "keys", [("wage", "capital"), ("np.log(wage)", "np.log(capital)")], ids=["variables", "terms"]
+)
+def test_lags_in_the_formula_follow_their_variable(keys):
+    terms = "np.log(wage) + lag(np.log(wage), 1) + np.log(capital) + lag(np.log(capital), 1)"
+    model = fit(
+        f"np.log(emp) ~ {terms}", system=True, gmm_instruments=dict.fromkeys(keys, (2, None))
+    )
+    assert_matches(model, PGMM["system"])
+    assert list(model.first_stage.index) == model.name_z
+
+
 def test_the_results_cover_the_observed_differences():
     model, table = fit(**CASES["difference"]), firms()
     frame = model.to_frame()

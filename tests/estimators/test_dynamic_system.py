@@ -183,6 +183,15 @@ def test_gmm_instruments_of_x_are_those_of_yend():
         assert_allclose(model.betas, one.betas)
 
 
+def test_what_is_built_from_an_instrumented_regressor_is_instrumented():
+    data = table(xx=np.random.default_rng(1).standard_normal((N, T)))
+    model = fit(
+        "y ~ x + xx + I(x**2) + x:xx + lag(x, 1)", data, W,
+        gmm_instruments={"x": (1, 2)}, slx_lags=1, slx_vars=["x", "xx"],
+    )  # fmt: skip
+    assert set(model.name_z) - set(model.first_stage.index) == {"xx", "W_xx", "lambda"}
+
+
 def two_lags(w, t, seed, phi=(0.5, -0.3), rho=0.2, eta=0.1, lam=0.3):
     rng, n = np.random.default_rng(seed), len(w)
     lag, error = inv(np.eye(n) - rho * w), inv(np.eye(n) - lam * w)
@@ -265,6 +274,30 @@ def test_bootstrap_with_two_lags(second_order):
     assert (found["bias"].abs() < model.std_err).all()
 
 
+def test_periods_that_only_supply_lags_of_x_are_no_gaps():
+    model = fit("y ~ x + lag(x, 2)", w=W, spat_lag=True, y_lags=(2, 2))
+    later = table(x2=np.roll(X, 2, axis=1)).drop(2000, level=1)
+    cut = fit("y ~ x + x2", later, W, spat_lag=True, y_lags=(2, 2))
+    assert_allclose(model.betas, cut.betas, rtol=1e-7)
+    assert_allclose(model.predict(), cut.predict(), rtol=1e-6)
+    ahead = table().query("ilevel_1 < 2002").rename(lambda year: year + T, level=1)
+    assert_allclose(
+        model.predict(ahead), cut.predict(ahead.assign(x2=X[:, -2:].ravel())), rtol=1e-6
+    )
+    assert_allclose(model.predict(table()).dropna().sort_index(), model.predict().sort_index())
+    assert_allclose(model.to_frame(), cut.to_frame(), atol=1e-7)
+    draws = [simulation.bootstrap(m, 9, progress=False)["std_err"] for m in (model, cut)]
+    assert_allclose(*draws, rtol=1e-5)
+
+
+def test_an_slx_term_with_a_missing_neighbour_is_a_gap():
+    x = np.where(np.random.default_rng(1).random((N, T)) < 0.03, np.nan, X)
+    lagged = np.where(W @ np.isnan(x) > 0, np.nan, W @ X)
+    model = fit(data=table(x=x), w=W, w_error=[], slx_lags=1)
+    assert_allclose(model.betas, fit("y ~ x + z", table(x=x, z=lagged)).betas)
+    assert model.n < fit(data=table(x=x)).n
+
+
 @pytest.mark.parametrize("options", [{}, {"w_error": [], "spat_lag": True}])
 def test_gaps_with_spatial_terms_are_refused(options):
     with pytest.raises(gmm.InputError, match=r"unobserved neighbours.*GM_Panel.*w=None"):
@@ -284,6 +317,9 @@ def test_gaps_with_spatial_terms_are_refused(options):
         ({"gmm_instruments": {"x": 2}}, "first, last"),
         ({"gmm_instruments": {"x": (9, None)}}, "Too few periods"),
         ({"gmm_instruments": {"y": (2, 3)}}, "y_lags"),
+        ({"formula": "y ~ x + lag(y, 2)"}, "time_lags"),
+        ({"formula": "diff(y) ~ x + lag(y, 1)"}, "not exogenous"),
+        ({"formula": "y ~ x + slag(y)", "w": W}, "spat_lag"),
         (
             {"formula": "y ~ x + old", "data": table(old=np.c_[Y[:, :2] * np.nan, Y[:, :-2]])},
             "from y",

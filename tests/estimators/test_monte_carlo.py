@@ -432,6 +432,18 @@ class TestDynamic:
         assert_honest(run(design, gmm.GM_Dynamic, w, variants, 700, **shared))
 
     @pytest.mark.slow
+    def test_gaps(self):
+        def design(seed):
+            rng = np.random.default_rng(seed)
+            sample = simulation.dynamic(ring_weights(400), 8, phi=0.4, time_effects=True, seed=rng)
+            y = np.where(rng.random(sample.y.shape) < 0.12, np.nan, sample.y)
+            return simulation.Sample(y, sample.x, sample.truth)
+
+        variants = {**each("transformation", "fd", "fod"), "system": {"system": True, "steps": 2}}
+        shared = {"w_error": [], "time_effects": True, "collapse": True}
+        assert_honest(run(design, gmm.GM_Dynamic, ring_weights(400), variants, 700, **shared))
+
+    @pytest.mark.slow
     def test_difference_in_hansen(self):
         w = lattice(20)
 
