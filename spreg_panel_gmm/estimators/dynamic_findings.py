@@ -78,11 +78,16 @@ def _about_instruments(fit: Fit, plan: Plan) -> Iterator[EstimationWarning]:
     if weak:
         names = fit.names if fit.panel.given_labels else [f"row {j}" for j in range(fit.k)]
         figures = ", ".join(f"{value:.2f} for {names[row]}" for row, value in weak.items())
-        remedy = "fewer instruments (collapse=True)" if plan.equations.system else "system=True"
+        remedy = "Use GM_Panel(..., time_lag=True), which needs no instruments for lags of y"
+        if not plan.equations.system:
+            remedy += ", or system=True"
+        elif not plan.collapse:
+            remedy += ", or lessen the bias with collapse=True"
+        if min(weak) < fit.panel.rows.yend.stop:
+            remedy += ". An endogenous regressor may need outside instruments in q"
         yield WeakMomentsWarning(
             f"The instruments are weak: the first-stage F is {figures}, below {_WEAK:g}. The "
-            "estimates may be far off, and their standard errors too small. Use "
-            f"GM_Panel(..., time_lag=True), which needs no instruments for lags of y, or {remedy}."
+            f"estimates may be far off, and their standard errors too small. {remedy}."
         )
 
 
@@ -98,6 +103,15 @@ def _about_errors(
             f"lag {order} of y is no valid instrument and the estimates are inconsistent. Add a "
             f"lag with time_lags={fit.panel.time_lags + 1}, or start the instruments later with "
             f"{kind}y_lags=({order + 1}, {order + 3})."
+        )
+    if (shocks := final.shocks) and shocks.pvalue < _SHOCK_LEVEL:
+        spatial = ""
+        if as_plm or not fit.panel.w_error:
+            spatial = ' If they are spatially correlated, give w_error and use method="filtered".'
+        yield MisspecificationWarning(
+            f"The errors share shocks by period (chi2({shocks.df}) = {shocks.value:.1f}, "
+            f"p = {shocks.pvalue:.2g}), which bias the estimates and their standard errors. "
+            f"Use time_effects=True.{spatial}"
         )
     if (levels := final.level_test) and levels.pvalue < _LEVEL:
         exogenous = [

@@ -66,6 +66,15 @@ def test_level_equations_that_fail():
     assert (abs(mended.betas[:2, 0] - [1, 0.5]) < 3 * mended.std_err[:2]).all()
 
 
+@pytest.mark.parametrize("options", [{}, {"system": True}, {"w_error": []}])
+def test_common_shocks(options):
+    sample = simulation.dynamic(W, 6, time_effects=True, seed=0)
+    with pytest.warns(gmm.EstimationWarning) as record:
+        gmm.GM_Dynamic(sample.y, sample.x, W, **options)
+    assert any("share shocks" in str(found.message) for found in record)
+    assert not gmm.GM_Dynamic(sample.y, sample.x, W, time_effects=True, **options).warnings
+
+
 @pytest.mark.parametrize("options", [{}, {"system": True}])
 def test_quiet_on_its_own_model(options):
     w = irregular_weights(100, 0)
