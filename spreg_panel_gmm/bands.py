@@ -1,22 +1,29 @@
-"""Lists of weights for higher-order models."""
+"""Build lists of weights for higher-order models, and scale weights."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+import warnings
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from libpysal.graph import Graph
+from libpysal.weights import W
 from scipy import sparse
+from scipy.spatial import KDTree
 
-from .exceptions import InputError
+from .core.columns import Array
+from .core.operators import spectral_radius
+from .exceptions import InputError, InputWarning
 from .inputs.graphs import as_graph, graph_matrix
-from .inputs.ids import id_list
+from .inputs.ids import few, id_list
 from .inputs.options import check_choice
-from .inputs.weights import read_weights
+from .inputs.period_weights import PeriodWeights
+from .inputs.weights import Weights, read_weights
 
 
 def weights_bands(
@@ -87,6 +94,73 @@ def weights_bands(
     return bands
 
 
+def scale_weights(
+    w: Any, method: Literal["spectral", "minmax", "row"] = "spectral", *, ids: Any = None
+) -> Any:
+    """Scale weights so that a spatial coefficient is admissible between −1 and 1.
+
+    "spectral" and "minmax" divide the whole matrix by one number, so they change the units of
+    the coefficients and nothing else. "row" changes the model.
+
+    Parameters
+    ----------
+    w : weights, list or dict
+        Any weights that a model takes. They are not changed, and each matrix is scaled on its own.
+    method : {"spectral", "minmax", "row"}
+        Divide by the largest modulus of an eigenvalue, as Stata's spmatrix does by default; by
+        the smaller of the largest row sum and the largest column sum; or each row by its sum.
+    ids : sequence, optional
+        The units in the weights' order, if the weights lack ids.
+
+    Returns
+    -------
+    weights, list or dict
+        A ``W`` for a ``W``, a matrix for a matrix without `ids`, and otherwise a ``Graph``.
+
+    Examples
+    --------
+    >>> from libpysal.weights import lat2W
+    >>> print(scale_weights(lat2W(3, 3), "minmax").sparse.max())
+    0.25
+    """
+    check_choice(
+        "method", "minmax" if method == "min-max" else method, ("spectral", "minmax", "row")
+    )
+    if isinstance(w, PeriodWeights):
+        return PeriodWeights(w.periods, tuple(scale_weights(w.weights, method, ids=ids)))
+    if isinstance(w, Mapping):
+        return {name: scale_weights(item, method, ids=ids) for name, item in w.items()}
+    if isinstance(w, list | tuple):
+        return [scale_weights(item, method, ids=ids) for item in w]
+    weights = _read(w, ids)
+    (operator,) = weights.lag.values()
+    matrix = sparse.csr_array(operator.matrix)
+    if method == "row":
+        if (matrix.data < 0).any():
+            raise InputError('Rows with negative weights cannot be standardised. Use "spectral".')
+        matrix.data /= np.repeat(operator.row_sums, np.diff(matrix.indptr))
+    elif method == "spectral":
+        radius = spectral_radius(matrix, precise=True)
+        if radius <= 1e-12 * operator.scale:
+            raise InputError(
+                'The weights have no cycle, so all their eigenvalues are zero. Use "minmax".'
+            )
+        matrix.data /= radius
+    else:
+        matrix.data /= min(abs(matrix).sum(axis=axis).max() for axis in (0, 1))
+    if weights.units.known is None:
+        return matrix.toarray() if isinstance(w, np.ndarray) else matrix
+    graph = as_graph(matrix, weights.units.labels, "R" if method == "row" else "O")
+    return graph.to_W() if isinstance(w, W) else graph
+
+
+def _read(w: Any, ids: Any) -> Weights:
+    weights = read_weights(w, ids=ids)
+    for warning in weights.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return weights
+
+
 def _binary(matrix: Any) -> sparse.csr_array:
     return sparse.csr_array(sparse.csr_array(matrix) != 0, dtype=float)
 
@@ -98,7 +172,7 @@ def _by_contiguity(source: Any, orders: int, rook: bool, ids: Any) -> tuple[pd.I
     if hasattr(source, "geometry"):
         ids = source.index if ids is None else ids
         source = Graph.build_contiguity(source.geometry.reset_index(drop=True), rook=rook)
-    weights = read_weights(source, ids=ids)
+    weights = _read(source, ids)
     first = _binary(next(iter(weights.lag.values())).matrix)
     reached = [first]
     for _ in range(orders - 1):
@@ -106,19 +180,52 @@ def _by_contiguity(source: Any, orders: int, rook: bool, ids: Any) -> tuple[pd.I
     return weights.units.labels, reached
 
 
+def _check_not_degrees(points: Array, names: Any, refuse: bool) -> None:
+    """Refuse columns named as longitude and latitude, and warn of numbers that look so."""
+    largest = np.sort(np.abs(points).max(axis=0))
+    if largest[0] > 90 or largest[1] > 360:
+        return
+    named = any(
+        re.search(r"(\b|_|pt)(lon|lng|lat)(g|gitude|itude)?(\b|_)", str(n).lower()) for n in names
+    )
+    # Made-up coordinates are whole, or start near the origin.
+    remote = np.abs(np.clip(0, points.min(axis=0), points.max(axis=0))).max() > 25
+    message = (
+        "The coordinates look like degrees of longitude and latitude, which are not distances on "
+        "the ground. Project them: with p = geopandas.GeoSeries.from_xy(lon, lat, crs=4326), pass "
+        "p.to_crs(p.estimate_utm_crs()), and give distances in metres."
+    )
+    if named and refuse:
+        raise InputError(message)
+    if named or (remote and (points % 1).any()):
+        warnings.warn(InputWarning(message), stacklevel=4)
+
+
+def _nearest(points: Array, k: int) -> sparse.csr_array:
+    """Each unit's k nearest others. libpysal refuses units that share a place."""
+    if len(np.unique(points, axis=0)) == len(points):
+        return graph_matrix(Graph.build_knn(points, k))
+    found, n = KDTree(points).query(points, k + 1)[1], len(points)
+    others = np.argsort(found == np.arange(n)[:, None], axis=1, kind="stable")[:, :k]
+    neighbours = np.take_along_axis(found, others, axis=1).ravel()
+    return sparse.csr_array((np.ones(n * k), neighbours, np.arange(n + 1) * k), shape=(n, n))
+
+
 def _by_distance(source: Any, distances: Any, k: Any, ids: Any) -> tuple[pd.Index, list[Any]]:
     """The units within each distance, or among each number of nearest neighbours."""
     limits = np.atleast_1d(k if distances is None else distances).tolist()
     if not limits or any(a >= b for a, b in pairwise([0, *limits])):
         raise InputError(f"The bands' limits must be positive and increasing; got {limits}.")
+    projected = False
     if hasattr(source, "geometry"):
         if source.crs is not None and source.crs.is_geographic:
             raise InputError(
                 "Distances in degrees of longitude and latitude are not distances on the ground. "
                 "Project the map first, as with to_crs(source.estimate_utm_crs())."
             )
-        ids = source.index if ids is None else ids
-        source = source.geometry.centroid.get_coordinates()
+        ids, projected = source.index if ids is None else ids, source.crs is not None
+        centres = source.geometry.centroid
+        source = np.column_stack([centres.x, centres.y])
     elif isinstance(source, pd.DataFrame):
         ids = source.index if ids is None else ids
     if np.ndim(source) != 2 or np.shape(source)[1] != 2:
@@ -129,12 +236,17 @@ def _by_distance(source: Any, distances: Any, k: Any, ids: Any) -> tuple[pd.Inde
     labels = pd.RangeIndex(len(points)) if ids is None else id_list(ids)
     if len(labels) != len(points) or labels.has_duplicates:
         raise InputError(f"The {len(points)} units need as many ids, with no duplicates.")
+    if not np.isfinite(points).all():
+        lost = labels[~np.isfinite(points).all(axis=1)]
+        raise InputError(f"The units {few(lost)} have no coordinates. Add them, or drop the units.")
+    if not projected:
+        _check_not_degrees(points, getattr(source, "columns", []), refuse=distances is not None)
     if distances is not None:
         return labels, [_binary(graph_matrix(Graph.build_distance_band(points, d))) for d in limits]
     if limits[-1] >= len(points) or not all(isinstance(count, int) for count in limits):
         raise InputError(f"k must hold whole numbers below the {len(points)} units; got {limits}.")
     # Ranking the neighbours of one search keeps each ring's size when distances tie.
-    nearest = graph_matrix(Graph.build_knn(points, limits[-1]))
+    nearest = _nearest(points, limits[-1])
     neighbours = nearest.indices.reshape(len(points), -1)
     lengths = np.linalg.norm(points[neighbours] - points[:, None], axis=2)
     ranks = np.argsort(np.argsort(lengths, axis=1, kind="stable"), axis=1).ravel()

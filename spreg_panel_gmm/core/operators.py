@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
 from .columns import Array, Columns, each
@@ -92,6 +93,13 @@ class Operator:
         return bool(np.allclose(self.row_sums[self.linked], 1, atol=1e-6))
 
     @cached_property
+    def scale(self) -> float:
+        """The mean absolute row sum of the units with neighbours; exactly 1 if standardised."""
+        sums = abs(self.matrix) @ np.ones(self.n)
+        mean = float(sums[sums > 0].mean()) if sums.any() else 1.0
+        return 1.0 if abs(mean - 1) < 1e-6 else mean
+
+    @cached_property
     def radius(self) -> float:
         """The spectral radius; for a nilpotent matrix, the largest absolute row sum."""
         entries = self.matrix if self.dense else self.matrix.data
@@ -140,14 +148,37 @@ def _compact(matrix: Any) -> sparse.csr_array:
     return stored
 
 
-def spectral_radius(matrix: Any) -> float:
-    """The spectral radius of a matrix or LinearOperator, to about four digits for large N."""
+def _cycles_only(matrix: Any) -> Any:
+    """Without the links that lie on no cycle, which add only eigenvalues of zero.
+
+    ARPACK returns noise for long chains of them, as along rivers.
+    """
+    if is_dense(matrix) and np.array_equal(matrix != 0, matrix.T != 0):
+        return matrix
+    links = sparse.coo_array(matrix)
+    links.eliminate_zeros()
+    count, parts = csgraph.connected_components(links, connection="strong")
+    inside = parts[links.row] == parts[links.col]
+    if count == 1 or inside.all():
+        return matrix
+    kept = np.unique(links.row[inside])
+    cycles = sparse.csr_array(
+        (links.data[inside], (links.row[inside], links.col[inside])), links.shape
+    )
+    return cycles[kept][:, kept]
+
+
+def spectral_radius(matrix: Any, *, precise: bool = False) -> float:
+    """The spectral radius of a matrix or LinearOperator: to about four digits, or `precise`."""
+    if matrix.shape[0] > 100 and (is_dense(matrix) or sparse.issparse(matrix)):
+        matrix = _cycles_only(matrix)
     n = matrix.shape[0]
     if n <= 100:
-        return float(np.abs(linalg.eigvals(matrix @ np.identity(n))).max())
+        return float(np.abs(linalg.eigvals(matrix @ np.identity(n))).max()) if n else 0.0
     start = 1 + 0.01 * np.cos(np.arange(n))
     try:
         accuracy = {"tol": 1e-3 if n > 2_000 else 1e-6, "maxiter": 30}
+        accuracy = {"tol": 1e-9, "maxiter": 1_000} if precise else accuracy
         values = sparse_linalg.eigs(matrix, k=1, v0=start, return_eigenvectors=False, **accuracy)
         return float(np.abs(values).max())
     except sparse_linalg.ArpackError:

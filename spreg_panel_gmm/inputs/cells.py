@@ -14,6 +14,7 @@ from ..exceptions import InputError
 from .expressions import column_of
 from .ids import few, is_positional, locate, period_order
 from .tables import Reader
+from .wide import headings
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,11 @@ class Cells:
             return values, np.repeat(units[:, None], self.t, axis=1)
         places = np.where(units[:, None] < 0, -1, units[:, None] * width + np.arange(width))
         if self.reader is not None and width == self.reader.own_t:
-            if isinstance(given, pd.DataFrame):
-                order = locate(self.reader.periods[self.given_periods], given.columns.unique())
-                places = places[:, order] if len(order) == width and order.min() >= 0 else places
+            order = np.array([-1])
+            if isinstance(given, pd.DataFrame) and given.columns.is_unique:
+                order = locate(self.reader.periods, headings(list(given.columns)))
+            if self.reader.labelled_periods and np.count_nonzero(order >= 0) == width:
+                return values, np.where(order < 0, -1, places[:, order])
             places = self.reader.spread(places, -1).astype(int)
         if places.shape[1] != self.t:
             raise InputError(f"{what} has {width} columns, but the model has {self.t} periods.")
@@ -153,8 +156,10 @@ class Cells:
                 )
         if own is not None and length == len(own) and (index is None or self.t > 1):
             return self.rows
-        if self.t > 1 and length == self.n * self.t:
-            return np.arange(length).reshape(self.t, self.n).T
+        t = self.reader.own_t if self.reader else self.t
+        if t > 1 and length == self.n * t:
+            places = np.arange(length).reshape(t, self.n).T
+            return self.reader.spread(places, -1).astype(int) if self.reader else places
         return None
 
     def _by_labels(self, index: pd.MultiIndex, reader: Reader, what: str) -> Array:
@@ -187,7 +192,7 @@ class Cells:
             )
         order = reader.order if reader else None
         moved = order is not None and len(order) == self.n and (np.diff(order) < 0).any()
-        if reader is not None and (moved or reader.units.sorted_from_data):
+        if reader is not None and (moved or reader.units.unordered):
             raise InputError(
                 f"{what} has one value per unit but no ids, so its order is unknown. Pass a "
                 "Series whose index holds the units' ids."

@@ -18,7 +18,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
 from ..core.columns import Array
-from ..exceptions import BiasWarning, EstimationWarning, InputError, InputWarning
+from ..exceptions import EstimationWarning, InputError, InputWarning
 from . import syntax
 from .categories import Marked, check_not_numbers, codes_of, doubts_about, levels_of
 from .expressions import Scope, Value, column_of, shifts_in
@@ -35,6 +35,7 @@ def labelled(data: Any, unit: Any, time: Any, panel: bool) -> pd.Index:
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"data must be a pandas DataFrame or GeoDataFrame; got {type(data).__name__}."
+            + " Pass data.to_pandas()." * hasattr(data, "to_pandas")
         )
 
     def key(name: Any) -> Any:
@@ -320,15 +321,6 @@ class Design:
                 for a, b in syntax.divisors(text)
                 if not any(n.startswith("C(") or n.strip("`") in self._levels for n in (a, b))
             ]
-        y = next(iter(_factors(self.terms["y"])), "")
-        for code in _factors(self.terms["x"]):
-            if re.fullmatch(rf"slag\(`?{re.escape(y)}`?(,.*)?\)", code):
-                found.append(
-                    BiasWarning(
-                        f"{code} depends on the errors, so as a regressor it biases every "
-                        "estimate. Leave it out, and fit a model with a spatial lag of y."
-                    )
-                )
         return found
 
 

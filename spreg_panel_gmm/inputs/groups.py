@@ -154,12 +154,12 @@ def read_kernel(panel: Panel, gwk: Any) -> Operator:
         raise InputError(
             'robust="hac" needs kernel weights: pass gwk=, such as libpysal\'s Kernel.'
         )
-    gwk, matrix = read_matrix(gwk, "gwk")
+    units = panel.given_labels.weights.units if panel.given_labels else None
+    found = read_matrix(gwk, "gwk", lambda: units.known if units else None)
+    matrix = found.matrix
     if matrix.shape[0] != panel.n:
         raise InputError(f"gwk has {matrix.shape[0]:,} units, but the model has {panel.n:,}.")
-    if panel.given_labels is not None:
-        matrix = panel.labels.weights.units.align(gwk, matrix, "gwk")
-    kernel = Operator(matrix)
+    kernel = Operator(units.align(found.ids, matrix, "gwk") if units else matrix)
     if not np.allclose(kernel.diagonal, 1):
         raise InputError(
             "gwk must be kernel weights, with ones on the diagonal. Build them with "

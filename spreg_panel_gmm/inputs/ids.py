@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable
+from datetime import date, timedelta
 from numbers import Real
 from typing import Any
 
@@ -12,6 +15,7 @@ import pandas as pd
 
 from ..core.columns import Array
 from ..exceptions import InputError
+from . import dates
 
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?")
 _SKIPPED = re.compile(r"(.+) \+(\d+)")
@@ -37,7 +41,8 @@ def _plain_spelling(value: Any) -> Any:
     if isinstance(value, bytes):
         value = value.decode()
     if isinstance(value, str):
-        text = " ".join(value.split()).casefold()
+        # macOS and Windows store accents differently.
+        text = " ".join(unicodedata.normalize("NFC", value).split()).casefold()
         number = _WHOLE_NUMBER.fullmatch(text)
         return int(number[1]) if number else text
     return int(float(value)) if isinstance(value, float | np.floating) and value % 1 == 0 else value
@@ -108,24 +113,35 @@ def is_positional(ids: pd.Index) -> bool:
     return pd.api.types.is_integer_dtype(ids) and np.array_equal(ids, np.arange(len(ids)))
 
 
+def counts_rows(ids: pd.Index) -> bool:
+    """Whether distinct ids are 0 to N − 1 or 1 to N, in any order."""
+    whole = pd.api.types.is_integer_dtype(ids)
+    return whole and ids.min() in (0, 1) and ids.max() - ids.min() == len(ids) - 1
+
+
 def period_scale(periods: pd.Index) -> Array | None:
     """Numbers that order distinct periods and show their spacing; None for free text."""
     if isinstance(periods, pd.CategoricalIndex):
-        categories = period_scale(pd.Index(np.asarray(periods)))
+        read = period_scale(pd.Index(np.asarray(periods)))
         codes = np.asarray(periods.codes, dtype=float)
-        agrees = categories is not None and (np.argsort(categories) == np.argsort(codes)).all()
-        return categories if agrees or not periods.ordered else codes
+        # Categories in alphabetical order are pandas's default, and no choice.
+        chosen = not periods.categories.is_monotonic_increasing
+        stands = read is not None and (not chosen or (np.argsort(read) == np.argsort(codes)).all())
+        return read if stands or not periods.ordered else codes
     if isinstance(periods, pd.PeriodIndex):
         return periods.asi8.astype(float)
     values = periods.tolist()
     if periods.dtype == object and (scale := _scale_with_skipped(values)) is not None:
         return scale
     if all(isinstance(v, Real) for v in values):
-        return np.array(values, dtype=float)
-    numbers = pd.to_numeric(pd.Series([str(v).strip() for v in values]), errors="coerce")
-    if numbers.notna().all():
-        return numbers.to_numpy(dtype=float)
-    return _date_scale(values)
+        return dates.of_numbers(np.array(values, dtype=float))
+    if all(isinstance(v, timedelta | np.timedelta64) for v in values):
+        return np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1), dtype=float)
+    if all(isinstance(v, pd.Interval) for v in values):
+        return period_scale(pd.Index([v.left for v in values]))
+    if all(isinstance(v, date | np.datetime64) for v in values):
+        return dates.of_dates(pd.DatetimeIndex([pd.Timestamp(v).tz_localize(None) for v in values]))
+    return dates.of_text([v.decode() if isinstance(v, bytes) else str(v) for v in values])
 
 
 def _scale_with_skipped(values: list[Any]) -> Array | None:
@@ -135,30 +151,13 @@ def _scale_with_skipped(values: list[Any]) -> Array | None:
     scale = period_scale(pd.Index(given)) if 1 < len(given) < len(values) else None
     if scale is None:
         return None
-    step, at = np.diff(np.sort(scale)).min(), dict(zip(map(str, given), scale, strict=True))
-    if any(skipped and skipped[1] not in at for skipped in found):
+    at = dict(zip(map(str, given), scale, strict=True))
+    counts = Counter(skipped[1] for skipped in found if skipped)
+    if any(at.get(label, np.inf) >= scale.max() for label in counts):
         return None
+    step = {k: (scale[scale > at[k]].min() - at[k]) / (count + 1) for k, count in counts.items()}
     pairs = zip(values, found, strict=True)
-    return np.array([at[s[1]] + int(s[2]) * step if s else at[str(v)] for v, s in pairs])
-
-
-def _date_scale(values: list[Any]) -> Array | None:
-    if all(isinstance(v, str) for v in values):
-        labelled = [re.fullmatch(r"(\D*)(\d+)", v.strip()) for v in values]
-        if all(labelled) and len({found[1] for found in labelled if found}) == 1:
-            return np.array([float(found[2]) for found in labelled if found])  # "t9", "t10"
-        if not all(re.fullmatch(r"\d{4}(-?Q\d|-\d\d(-\d\d.*)?)", v.strip()) for v in values):
-            return None
-        values = [v.strip() for v in values]
-    try:
-        dates = pd.DatetimeIndex([pd.Timestamp(v) for v in values]).tz_localize(None)
-    except (TypeError, ValueError):
-        return None
-    # Months and years differ in length, so count them where that tells the dates apart.
-    months = np.asarray(dates.year * 12 + dates.month, dtype=float)
-    if len(set(months)) == len(dates) and (dates.day.nunique() == 1 or (dates.day >= 28).all()):
-        return months
-    return np.asarray((dates - dates.min()) / pd.Timedelta(days=1), dtype=float)
+    return np.array([at[s[1]] + int(s[2]) * step[s[1]] if s else at[str(v)] for v, s in pairs])
 
 
 def period_order(periods: pd.Index) -> Array:
@@ -177,8 +176,9 @@ def check_consecutive(periods: pd.Index, who: str = "A dynamic model") -> None:
     scale = period_scale(periods)
     if scale is None:
         raise InputError(
-            f"{who} needs the order of the periods, which {few(periods)} do not show. "
-            "Use numbers, dates, Periods or an ordered categorical."
+            f"{who} needs the order of the periods, which {few(periods)} do not show, or "
+            "show in more than one way. Use numbers, dates (pandas.to_datetime with format=), "
+            "Periods or an ordered categorical."
         )
     steps = np.diff(scale)
     if not len(steps):

@@ -23,7 +23,9 @@ def regular_places(periods: pd.Index) -> Array | None:
     if not np.allclose(steps / counts, steps.min(), rtol=0.02):
         return None
     # 1990, 2000, 2010, 2011 is no yearly panel with a few years skipped.
-    if np.bincount(np.unique(counts, return_inverse=True)[1]).argmax() or counts.max() > 1_000:
+    if np.bincount(np.unique(counts, return_inverse=True)[1]).argmax() or counts.max() > 5 * len(
+        scale
+    ):
         return None
     return np.concatenate([[0], np.cumsum(counts)]).astype(int)
 
@@ -63,6 +65,8 @@ def _later(periods: pd.Index, label: Any, distance: float) -> Any:
             return label + pd.DateOffset(seconds=round(distance * 86_400))
         at_end = all(period.is_month_end for period in periods)
         return label + (pd.offsets.MonthEnd(whole) if at_end else pd.DateOffset(months=whole))
+    if isinstance(label, pd.Timedelta):
+        return label + pd.Timedelta(seconds=round(distance * 86_400))
     if isinstance(label, int | np.integer):
         return label + whole
     return label + distance if isinstance(label, float) else None

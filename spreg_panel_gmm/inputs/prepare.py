@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from ..core.columns import Array, from_long
 from ..core.effects import Effects
 from ..core.operators import Operator
 from ..core.varying import ByPeriod
-from ..exceptions import InputError, RowOrderWarning
+from ..exceptions import InputError
 from ..limits import MAX_REGRESSORS, check_size
-from . import syntax
+from . import doubts, syntax
 from .categories import doubts_about
 from .cells import Cells, Source, private_copy
 from .formulas import Design, Evaluated, Request, check_no_unused_ids, labelled, parse
@@ -75,21 +76,16 @@ def _is_ones(column: Array) -> bool:
     return _is_constant(column) and bool((column == 1).any())
 
 
-def _looks_sorted_by_unit(column: Array) -> bool:
-    """Whether the long rows are alike in runs of T, and not N rows apart as they should be."""
-    n, t = column.shape
-    if n < 30 or t < 2:
-        return False
-    rows = column[:, 0] if n > 200 * t else column.T.ravel()
-    runs = rows[: min(n, 200) * t].reshape(-1, t)
-    inside, between, apart = (
-        np.abs(steps[~np.isnan(steps)])
-        for steps in (np.diff(runs), runs[1:, 0] - runs[:-1, -1], np.diff(column[:200]))
-    )
-    if min(len(inside), len(between), len(apart)) < 10:
-        return False
-    # A median, as a variable of the period alone jumps at a few of these places too.
-    return bool(2.5 * inside.mean() < min(np.median(between), apart.mean()))
+def _repeats(lagged: Array, column: Array) -> bool:
+    """Whether a spatial lag is a multiple of its variable, as that of a trend is."""
+    for rows in (slice(64), slice(None)):
+        both = ~np.isnan(lagged[rows] + column[rows])
+        a, b = lagged[rows][both], column[rows][both]
+        if np.abs(a - b * (a @ b) / (b @ b or 1)).max(initial=0) > 2e-5 * np.abs(a).max(initial=0):
+            return False
+    # A large level must not hide how a variable differs between neighbours.
+    common = not (np.fmin.reduce(column) < np.fmax.reduce(column)).any()
+    return bool(a.any() and (common or np.ptp(a - b * (a @ b) / (b @ b or 1)) <= 1e-6 * np.ptp(a)))
 
 
 def _remedy_for_gaps(request: Any, options: Mapping[str, Any], form: Form) -> str:
@@ -353,13 +349,35 @@ def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> P
     columns = [column for column, keep in zip(columns, kept, strict=True) if keep]
     names = [name for name, keep in zip(names, kept, strict=True) if keep]
     slx = _slx_terms(options, names, kept, weights.lag or weights.error, built.written.get("x"))
-    by_unit = not reader.matched_by_id and any(
-        map(_looks_sorted_by_unit, (dependent, *columns[:5]))
-    )
-    order = RowOrderWarning(
-        "The rows look sorted by unit, but unlabelled rows are read period by period. "
-        "If so, every estimate is wrong: use from_formula(..., unit=, time=)."
-    )
+    lagged = with_slx(columns, slx, by_period)[len(columns) :]
+    idle = [_repeats(lag, columns[term.variable]) for term, lag in zip(slx, lagged, strict=True)]
+    if any(idle):
+        repeated = ", ".join(term.name for term in compress(slx, idle))
+        reason = "as neighbours share the value of a variable such as a trend"
+        if not (
+            isinstance(chosen := options.get("slx_vars", "all"), str) and chosen.lower() == "all"
+        ):
+            raise InputError(f"{repeated} would be collinear, {reason}. Leave it out of slx_vars.")
+        notes.append(f"Left out, {reason}: {repeated}.")
+        slx, lagged = (list(compress(part, np.logical_not(idle))) for part in (slx, lagged))  # type: ignore[assignment]
+    warnings = [
+        *weights.warnings,
+        *built.warnings,
+        *doubts.row_order(reader, [dependent, *columns]),
+        *doubts.row_numbers(reader, weights, dependent),
+        *doubts.period_order(reader),
+        *(
+            doubts.keyed_by_period(w, reader)
+            or doubts.keyed_by_period(options.get("w_error"), reader)
+        ),
+        *doubts.rounded_weights(weights),
+        # The classes without fixed effects have random ones.
+        *doubts.lags_of_y(
+            "".join(found),
+            carried["x"] if design else [],
+            terms["effects"].units or not form.general,
+        ),
+    ]
     labels = Labels(
         reader=reader,
         weights=weights,
@@ -372,7 +390,7 @@ def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> P
         q=name_q,
         found=carried,
         notes=notes,
-        warnings=[*built.warnings, *[order] * by_unit],
+        warnings=warnings,
         data_set=options.get("name_ds") or "unknown",
         w=options.get("name_w") or "unknown",
         shown=frozenset(key for key in ("vm", "latex", "spat_impacts") if options.get(key)),
@@ -380,7 +398,7 @@ def prepare(y: Any, x: Any, w: Any, options: Mapping[str, Any], form: Form) -> P
     )
     panel = Panel(
         y=dependent,
-        x=with_slx(columns, slx, by_period),
+        x=[*columns, *lagged],
         w=list(weights.lag.values()) if form.lags else [],
         w_error=list(weights.error.values()),
         names=[*names, *(term.name for term in slx), *name_yend],

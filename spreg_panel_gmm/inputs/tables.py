@@ -15,7 +15,7 @@ from .ids import few, is_positional, locate, period_order
 from .periods import with_skipped
 from .values import as_frame, numeric
 from .weights import Units
-from .wide import wide_names, wide_periods
+from .wide import headings, wide_names, wide_periods
 
 
 @dataclass(frozen=True)
@@ -155,6 +155,7 @@ class Reader:
         self._first: tuple[str, pd.Index | None, Rows] | None = None
         self._periods: pd.Index | None = None
         self._places: Array | None = None
+        self._labels: list[Any] | None = None
         self.t, self.wide = 1, False
 
     @property
@@ -216,17 +217,18 @@ class Reader:
         length = len(table) if rows.order is None else len(rows.order)
         wide = self._panel and length == n and not long
         if self._first is None:
+            if rows.units is None and self.units.unordered:
+                raise InputError(
+                    f"The rows of {what} have no ids, and the weights list their links in no order "
+                    "of units. Label the rows by unit, or pass ids=, the units in the rows' order."
+                )
             self._first, self.wide = (what, index, rows), wide
             self.t = max(table.shape[1] // (variables or 1), 1) if wide else length // n
-            self._periods = (
-                wide_periods(labels[: self.t]) if wide and _named(labels) else rows.periods
-            )
-            if wide and self._skipped and self._periods is not None:
-                self._periods, self._places = with_skipped(self._periods)
-                self.t = len(self._periods)
-        # The periods that a table has itself, if skipped ones were added to a wide y.
-        places = None if long else self._places
-        t = self.t if places is None else len(places)
+            self._periods = rows.periods
+            if wide and _named(labels):
+                self._read_heading(labels[: self.t])
+        # A table without labels of its own has the periods of a wide y, in the order of y.
+        t = self.t if long else self.own_t
         self._check_shape((length, table.shape[1]), t, wide, variables, what)
 
         values = numeric(table, what)
@@ -242,21 +244,34 @@ class Reader:
         if wide:
             starts = range(0, values.shape[1], t)
             columns = [np.array(values[:, j : j + t], dtype=float, order="C") for j in starts]
-            periods = self._periods if places is None else self.periods[places]
-            names = wide_names(labels, t, what, periods) if _named(labels) else []
+            names = wide_names(labels, t, what, self._labels) if _named(labels) else []
         else:
             columns = from_long(values, n)
             names = [str(label) for label in labels] if _named(labels) else []
-        columns = [self.spread(column) for column in columns]
+        columns = columns if long else [self.spread(column) for column in columns]
         for j, column in enumerate(columns):
             self._check_finite(
                 column, f"{what} ({names[j]})" if names else f"{what} (column {j + 1})"
             )
         return columns, names
 
+    def _read_heading(self, labels: list[Any]) -> None:
+        self._labels = labels
+        self._periods, self._places = wide_periods(labels)
+        if self._skipped and self._periods is not None:
+            self._periods, places = with_skipped(self._periods)
+            if len(self._periods) > self.t:
+                self._places = places if self._places is None else places[self._places]
+                self.t = len(self._periods)
+
+    @property
+    def headings(self) -> pd.Index | None:
+        """What a wide y calls its periods, in the order of its columns."""
+        return headings(self._labels) if self._labels else None
+
     def spread(self, column: Array, fill: float = np.nan) -> Array:
-        """A column of a wide table's own periods, on all the model's."""
-        if self._places is None or column.shape[1] == self.t:
+        """A column of a wide table's own periods, on all the model's and in time order."""
+        if self._places is None:
             return column
         full = np.full((len(column), self.t), fill)
         full[:, self._places] = column

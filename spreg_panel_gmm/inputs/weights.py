@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from libpysal.graph import Graph
+from libpysal.weights import W
 from scipy import sparse
 
 from ..core.columns import Array
 from ..core.linear import first_dependency
 from ..core.operators import Operator, row_sums_of_product
 from ..core.varying import ByPeriod
-from ..exceptions import InputError
+from ..exceptions import EstimationWarning, InputError, InputWarning
 from .graphs import matrix_of
-from .ids import distinct_ids, few, id_list, is_positional, locate, match
+from .ids import counts_rows, distinct_ids, few, id_list, is_positional, locate, match
 from .period_weights import PeriodWeights, Schedule, mean_operator
+from .weight_files import from_file
+from .weight_tables import Found, from_table
 
 NEEDS_IDS = (
     "The weights do not hold the data's ids: pass ids=, the units in the weights' order, or "
@@ -43,7 +49,7 @@ def listed(w: Any) -> dict[str, Any]:
 def _raw_ids(w: Any) -> Any:
     ids = getattr(w, "unique_ids", None)
     if ids is None:
-        ids = w.index if isinstance(w, pd.DataFrame) else getattr(w, "id_order", None)
+        ids = getattr(w, "id_order", None)
     return ids.copy() if isinstance(ids, list) else ids
 
 
@@ -51,19 +57,23 @@ def _as_index(ids: Any) -> pd.Index | None:
     return None if ids is None else pd.Index(ids, tupleize_cols=False)
 
 
-def read_matrix(w: Any, what: str) -> tuple[Any, Any]:
-    """The ids that a weights object carries, if any, and a float copy of its matrix."""
+def read_matrix(w: Any, what: str, units: Callable[[], pd.Index | None] = lambda: None) -> Found:
+    """A float copy of the matrix behind any weights, and their ids.
+
+    A list of links does not name its islands, so it asks for the `units`.
+    """
     if isinstance(w, PeriodWeights):
         raise InputError(
             f"{what} changes over time, which only the w and w_error of GM_Panel may. Use "
             "GM_Panel, or give one matrix for all the periods."
         )
-    ids = _raw_ids(w)
-    if isinstance(w, pd.DataFrame) and w.shape[0] == w.shape[1]:
-        if not is_positional(w.columns):
-            w = w.iloc[:, np.argsort(match(w.columns, w.index, f"the columns of {what}"))]
-        w = w.to_numpy()
-    matrix = matrix_of(w)
+    if isinstance(w, str | os.PathLike):
+        found = from_file(w, what, units())
+    elif isinstance(w, pd.DataFrame | pd.Series):
+        found = from_table(w, what, units())
+    else:
+        found = Found(_raw_ids(w), matrix_of(w))
+    matrix = found.matrix
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
         matrix.sum_duplicates()
@@ -73,27 +83,36 @@ def read_matrix(w: Any, what: str) -> tuple[Any, Any]:
         matrix = np.array(matrix, dtype=float, order="C", subok=False)
     else:
         raise InputError(
-            f"{what} must be libpysal weights (W, WSP or Graph), a scipy sparse matrix or a "
-            f"numeric numpy array, or a list or dict of them; got {type(w).__name__}."
+            f"{what} must be libpysal weights (W, WSP or Graph), a scipy sparse matrix, a "
+            "numeric numpy array, a table or a path, or a list or dict of them; "
+            f"got {type(w).__name__}."
         )
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{what} must be a square matrix, but has shape {matrix.shape}.")
-    if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
-        raise InputError(
-            f"{what} has missing or infinite values, as from a zero distance or from "
-            "standardising an island. Set them to zero or to a finite weight."
-        )
-    return ids, matrix
+    entries = matrix.data if sparse.issparse(matrix) else matrix
+    if not np.isfinite(entries).all():
+        if not sparse.issparse(matrix):
+            blank = np.flatnonzero(np.isnan(matrix.diagonal()))
+            matrix[blank, blank] = 0
+        if not np.isfinite(entries).all():
+            raise InputError(
+                f"{what} has missing or infinite values, as from blank cells, a zero distance or "
+                "standardising an island. Set them to zero (in a table, with fillna(0)) or to a "
+                "finite weight."
+            )
+    return replace(found, matrix=matrix)
 
 
 class Units:
     """The units of a model, in the order of its first weights, which `carry` ids or none.
 
-    A model with no weights may have them `sorted_from_data`, an order that the user never saw.
+    They are `unordered` if the user never chose their order, as when they come from the data or
+    from a shuffled list of links. `given` says whether the user listed them in `ids`.
     """
 
-    def __init__(self, carry: Any, n: int, ids: Any = None, sorted_from_data: bool = False) -> None:
-        self.n, self._given, self.sorted_from_data = n, None, sorted_from_data
+    def __init__(self, carry: Any, n: int, ids: Any = None, unordered: bool = False) -> None:
+        self.n, self._given, self.given = n, None, ids is not None
+        self.unordered = unordered
         # Turning a list of a million ids into an index is slow, so it waits until needed.
         self._raw = carry
         if ids is not None:
@@ -103,6 +122,11 @@ class Units:
                     f"ids has {len(self._given)} entries, but the weights have {n} units."
                 )
             _check_unique(self._given, "ids")
+            if unordered:
+                raise InputError(
+                    "ids does not hold the ids of the weights' list of links, which has no order "
+                    "to match them by. Use the same ids in both."
+                )
             carried = self._carried
             if carried is not None and not is_positional(carried):
                 positions = locate(self._given, carried)
@@ -135,6 +159,11 @@ class Units:
         lacking = self._given is None and is_positional(self.known)
         if len(found) >= self.n or (locate(found, self.known) < 0).any():
             remedy = NEEDS_IDS if lacking else ""
+            if len(found) > self.n and (locate(self.known, found) >= 0).all():
+                remedy = (
+                    "Drop the rows of units that are not on the map. If the weights are a list of "
+                    "links, which leaves out islands, name all the units in ids=."
+                )
         return match(found, self.known, what, remedy, partial=gaps)
 
     def embed(self, carried: Any, matrix: Any, what: str) -> Any:
@@ -161,7 +190,7 @@ class Units:
                 "Build all the weights on the same units."
             )
         ids = _as_index(carried)
-        if ids is None and self.sorted_from_data:
+        if ids is None and self.unordered:
             raise InputError(f"{what} has no ids, so its order is unknown. {_SAME_IDS}")
         if ids is None or (self._carried is not None and ids.equals(self._carried)):
             return matrix
@@ -195,6 +224,7 @@ class Weights:
     lag: dict[str, Operator]
     error: dict[str, Operator]
     schedules: dict[Operator, Schedule] = field(default_factory=dict)
+    warnings: list[EstimationWarning] = field(default_factory=list)
 
     def by_period(
         self, periods: pd.Index | int, needed: Array | None = None
@@ -210,7 +240,7 @@ class Weights:
             if len(set(own.operators)) > 1:
                 schedules[means[old]] = self.schedules[old]
         lag, error = ({k: means.get(w, w) for k, w in r.items()} for r in (self.lag, self.error))
-        return Weights(self.units, lag, error, schedules)
+        return replace(self, lag=lag, error=error, schedules=schedules)
 
 
 def _units_of(table: Any, ids: Any, periods: bool) -> Units:
@@ -224,7 +254,7 @@ def _units_of(table: Any, ids: Any, periods: bool) -> Units:
     wide = np.ndim(table) == 2 and np.shape(table)[1] > 1
     if index is not None and (index.nlevels > 1 or (index.has_duplicates and not wide)):
         found = distinct_ids(index.get_level_values(0))
-        return Units(found, len(found), sorted_from_data=True)
+        return Units(found, len(found), unordered=True)
     if not wide:
         raise InputError(
             "With no weights, the data must tell the units: use from_formula(..., unit=, time=), "
@@ -257,17 +287,22 @@ def read_weights(
     if not objects:
         raise InputError("There are no weights. Give at least one weights matrix.")
     changing = {k: v for k, v in objects.items() if varying and isinstance(v[0], PeriodWeights)}
-    fixed = {k: read_matrix(item, what) for k, (item, what) in objects.items() if k not in changing}
-    read: dict[int, tuple[Any, Any]] = {}
+    first, read = next(iter(objects)), {}
+    sources = {k: v for k, v in objects.items() if k not in changing}
     for item, what in changing.values():
         for period, own in zip(item.periods, item.weights, strict=True):
-            if id(own) not in read:
-                read[id(own)] = read_matrix(own, f"{what} of period {period}")
-    first = next(iter(objects))
-    if first in fixed:
-        units = Units(fixed[first][0], fixed[first][1].shape[0], ids)
+            sources.setdefault(id(own), (own, f"{what} of period {period}"))
+    listed_ids = None if ids is None else id_list(ids)
+    if listed_ids is not None:
+        _check_unique(listed_ids, "ids")
+    if first in changing:
+        read = {k: read_matrix(*source, lambda: listed_ids) for k, source in sources.items()}
+        units = Units(*_all_units(list(read.values())), ids)
     else:
-        units = Units(*_all_units([*read.values(), *fixed.values()]), ids)
+        read[first] = found = read_matrix(*objects[first], lambda: listed_ids)
+        units = Units(found.ids, found.matrix.shape[0], ids, found.unordered)
+        read |= {k: read_matrix(*v, lambda: units.known) for k, v in sources.items() if k != first}
+    warnings = [warning for found in read.values() for warning in found.warnings]
 
     known: list[Operator] = []
 
@@ -277,17 +312,21 @@ def read_weights(
         return known[-1]
 
     operators: dict[int, Operator] = {}
-    for key, (carried, matrix) in fixed.items():
-        what = objects[key][1]
-        matrix = matrix if key == first else units.align(carried, matrix, what)
-        operators[key] = shared(_checked(Operator(matrix), units, what))
+    for key, (item, what) in objects.items():
+        if key in changing:
+            continue
+        matrix = read[key].matrix
+        if key != first:
+            matrix = units.align(read[key].ids, matrix, what)
+            warnings += _renumbered(read[key].ids, units, what)
+        operators[key] = shared(_checked(Operator(matrix), units, what, item))
     schedules, aligned = {}, {}
     for key, (item, what) in changing.items():
         for period, own in zip(item.periods, item.weights, strict=True):
             if id(own) not in aligned:
                 where = f"{what} of period {period}"
-                operator = Operator(units.embed(*read[id(own)], where))
-                aligned[id(own)] = shared(_checked(operator, units, where, may_be_empty=True))
+                operator = Operator(units.embed(read[id(own)].ids, read[id(own)].matrix, where))
+                aligned[id(own)] = shared(_checked(operator, units, where, own, may_be_empty=True))
         schedule = Schedule(item.periods, [aligned[id(own)] for own in item.weights])
         # A new object even if the periods are alike, so that they are still checked.
         operators[key] = _checked(Operator(mean_operator(schedule.operators).matrix), units, what)
@@ -296,18 +335,34 @@ def read_weights(
     _check_independent(lag, "w", schedules)
     if w_error is not None:
         _check_independent(error, "w_error", schedules)
-    return Weights(units, lag, error, schedules)
+    return Weights(units, lag, error, schedules, warnings)
 
 
-def _all_units(matrices: list[tuple[Any, Any]]) -> tuple[pd.Index | None, int]:
+def _renumbered(carried: Any, units: Units, what: str) -> list[EstimationWarning]:
+    """Warn of two matrices that are matched by what may be row numbers in different orders."""
+    if carried is None or units.given or not isinstance(next(iter(carried)), Integral):
+        return []
+    pair = (pd.Index(carried), units.labels)
+    if not all(map(counts_rows, pair)) or is_positional(pair[0]) == is_positional(pair[1]):
+        return []
+    return [
+        InputWarning(
+            f"{what} and the first weights number the units in different orders, and were matched "
+            "by those numbers. If one has only row numbers, build both with the same ids. If the "
+            "numbers are right, say so with ids=, the units in the first weights' order."
+        )
+    ]
+
+
+def _all_units(matrices: list[Found]) -> tuple[pd.Index | None, int]:
     """The ids of the largest matrix, then any others that the rest have; and their number."""
-    carried, largest = max(matrices, key=lambda pair: pair[1].shape[0])
-    ids = _as_index(carried)
+    found = max(matrices, key=lambda found: found.matrix.shape[0])
+    ids, largest = _as_index(found.ids), found.matrix
     if ids is None or is_positional(ids):
         return ids, largest.shape[0]
     _check_unique(ids, "The weights")
-    for carried, _ in matrices:
-        own = _as_index(carried)
+    for found in matrices:
+        own = _as_index(found.ids)
         if own is not None and not is_positional(own):
             ids = ids.append(new) if len(new := own[locate(own, ids) < 0]) else ids
     return ids, len(ids)
@@ -319,16 +374,26 @@ def _equal(first: Operator, second: Operator) -> bool:
     return alike and not (first.matrix != second.matrix).sum()
 
 
-def _checked(operator: Operator, units: Units, what: str, may_be_empty: bool = False) -> Operator:
+def _checked(
+    operator: Operator, units: Units, what: str, source: Any = None, may_be_empty: bool = False
+) -> Operator:
     if not operator.links and not may_be_empty:
         raise InputError(
             f"{what} has no links: every unit is an island. Use a wider neighbourhood."
         )
     looped = np.flatnonzero(operator.diagonal)
     if len(looped):
+        remedy = "set it to zero"
+        if isinstance(source, W | Graph):
+            graph = "w" if isinstance(source, Graph) else "libpysal.graph.Graph.from_W(w)"
+            remedy = f"use {graph}.assign_self_weight(0)"
+        elif isinstance(source, np.ndarray) or np.shape(source) == (operator.n,) * 2:
+            remedy = (
+                "use w.setdiag(0)" if sparse.issparse(source) else "use w * (1 - np.eye(len(w)))"
+            )
         raise InputError(
             f"{what} has a non-zero diagonal, at units {few(units.labels[looped])}. A unit "
-            "cannot be its own neighbour: set it to zero (libpysal.weights.fill_diagonal(w, 0))."
+            f"cannot be its own neighbour: {remedy}."
         )
     return operator
 
@@ -366,7 +431,8 @@ def read_inner_matrices(matrices: Any, units: Units, option: str, hollow: bool) 
     operators = []
     for label, item in listed(matrices).items():
         what = f"{option}[{label}]" if label else option
-        operator = Operator(units.align(*read_matrix(item, what), what))
+        found = read_matrix(item, what, lambda: units.known)
+        operator = Operator(units.align(found.ids, found.matrix, what))
         diagonal, size = operator.diagonal, abs(operator.matrix).max()
         if size == 0:
             raise InputError(f"{what} is all zeros, so it gives no moment. Drop it.")

@@ -20,10 +20,10 @@ def estimates(model: Any) -> pd.DataFrame:
         names, columns = output["var_names"], ["coefficients", "std_err", "prob"]
         values = [[np.nan if v is None else np.ravel(v)[0] for v in output[c]] for c in columns]
         table = np.array(values, dtype=float)
-    elif hasattr(model, "betas") and hasattr(model, "name_x"):
+    elif hasattr(model, "betas") and (hasattr(model, "name_x") or hasattr(model, "name_z")):
         names = getattr(model, "name_z", None) or model.name_x
         table = np.full((3, len(model.betas)), np.nan)
-        table[0], errors = np.ravel(model.betas), np.ravel(model.std_err)
+        table[0], errors = np.ravel(model.betas), np.ravel(getattr(model, "std_err", []))
         table[1, : len(errors)] = errors
         table[2] = 2 * special.ndtr(-np.abs(table[0] / table[1]))
     else:

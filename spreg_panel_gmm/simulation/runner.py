@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import joblib
 import numpy as np
@@ -18,6 +20,8 @@ from tqdm import tqdm
 from ..core.columns import Array
 from ..exceptions import EstimationWarning, InputError
 from ..inputs.options import check_level
+from ..models.model import Model
+from ..report.estimates import estimates
 from .generators import Sample
 
 
@@ -44,11 +48,45 @@ def attempt(fit: Callable[[], Outcome]) -> Outcome:
     return Outcome([], np.zeros(0), np.zeros(0), failure=failure)
 
 
+class _InReplication(type):
+    """Makes a filter's category match our warnings, but only in a thread that is replicating."""
+
+    threads: ClassVar[list[int]] = []
+    lock = threading.Lock()
+
+    def __subclasscheck__(cls, category: type) -> bool:
+        return threading.get_ident() in cls.threads and issubclass(category, EstimationWarning)
+
+
+class _Counted(Warning, metaclass=_InReplication):
+    """A warning that a replication counts, and does not show."""
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide our warnings in this thread.
+
+    `catch_warnings` swaps the filters of the whole process, so threads that leave it out of turn
+    restore each other's and the silence stays.
+    """
+    entry = ("ignore", None, _Counted, None, 0)
+    with _Counted.lock:
+        _Counted.threads.append(threading.get_ident())
+        if warnings.filters[:1] != [entry]:
+            warnings.simplefilter("ignore", _Counted)
+    try:
+        yield
+    finally:
+        with _Counted.lock, suppress(ValueError):
+            _Counted.threads.remove(threading.get_ident())
+            if not _Counted.threads:
+                warnings.filters.remove(entry)  # type: ignore[attr-defined]
+
+
 def _batch(
     task: Callable[[np.random.Generator], Any], streams: list[np.random.SeedSequence]
 ) -> list[Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)  # they are counted instead
+    with _quiet():
         return [task(np.random.default_rng(stream)) for stream in streams]
 
 
@@ -88,11 +126,12 @@ def successes(outcomes: list[Outcome]) -> list[int]:
 
 def _outcome(fit: Callable[[Sample], Any], sample: Sample) -> Outcome:
     model = fit(sample)
-    estimates = np.ravel(model.betas)
-    # spreg leaves out the standard errors of some last rows, and pads some names.
-    errors = np.concatenate([np.ravel(model.std_err), np.full(len(estimates), np.nan)])
-    names = [name.strip() for name in getattr(model, "name_z", None) or model.name_x]
-    return Outcome(names, estimates, errors[: len(estimates)], bool(getattr(model, "warnings", [])))
+    warned = bool(getattr(model, "warnings", []))
+    if isinstance(model, Model):
+        return Outcome(model.name_z, model.betas.ravel(), model.std_err, warned)
+    table = estimates(model)
+    values, errors = table[["coefficient", "std_err"]].to_numpy().T
+    return Outcome(list(table.index), values, errors, warned)
 
 
 def _replication(

@@ -8,18 +8,20 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import samples
 from dense import irregular_weights
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from libpysal import graph
 from numpy.testing import assert_allclose
-from samples import EVERY, IDS, MATRIX, PANELS, SAMPLE, N, T, arrays, as_w, by_formula, table, wide
+from samples import IDS, MATRIX, SAMPLE, SPELLINGS, N, T, arrays, as_w, by_formula, table, wide
 from scipy import sparse
 
 import spreg_panel_gmm as gmm
 
 quick = settings(max_examples=8, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
+PANELS, EVERY = ([*classes, gmm.GM_Panel] for classes in (samples.PANELS, samples.EVERY))
 
 
 @cache
@@ -53,6 +55,7 @@ def test_units_of_y_and_x(cls, powers):
     (y, x), scale = arrays(cls), 10.0 ** np.array(powers)
     model, expected = cls(y * scale[0], x * scale[1:], MATRIX), baseline(cls)
     known = {"CONSTANT": scale[0], "var_1": scale[0] / scale[1], "var_2": scale[0] / scale[2]}
+    known |= {f"W_var_{j}": known[f"var_{j}"] for j in (1, 2)}
     known |= dict.fromkeys(["sigma2_v", "sigma2_1"], scale[0] ** 2)
     factors = np.array([known.get(name, 1.0) for name in model.name_z])
     assert_allclose(model.betas.ravel() / factors, expected.betas.ravel(), rtol=1e-6, atol=1e-7)
@@ -170,6 +173,26 @@ NUMBERS = np.random.default_rng(1).permutation(N) + 1001
 def test_spellings_of_ids(in_weights, in_data):
     for cls in (gmm.GM_ErrorFE, gmm.GM_SARAR):
         assert_same(by_formula(cls, table(in_data), as_w(ids=in_weights)))
+
+
+ID_SPELLINGS = [int, float, str, "{:06d}".format, "{}.0".format, " {} ".format]
+
+
+@pytest.mark.parametrize("cls", EVERY)
+@quick
+@given(seed=seeds, spellings=st.tuples(*[st.sampled_from(ID_SPELLINGS)] * 2))
+def test_any_spelling_of_ids(cls, seed, spellings):
+    in_data, in_weights = ([spell(int(n)) for n in NUMBERS] for spell in spellings)
+    assert_same(by_formula(cls, table(in_data, seed=seed), as_w(ids=in_weights)))
+
+
+@pytest.mark.parametrize("cls", PANELS)
+@quick
+@given(seed=seeds, kind=st.sampled_from(sorted(SPELLINGS)))
+def test_any_spelling_of_periods(cls, seed, kind):
+    model = by_formula(cls, table(periods=SPELLINGS[kind](T), seed=seed), as_w())
+    assert_same(model)
+    assert_allclose(model.u, baseline(cls).u, atol=1e-6)
 
 
 @pytest.mark.parametrize(

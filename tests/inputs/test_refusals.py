@@ -1,5 +1,7 @@
 """Bad input gets an error that names the cause; a doubtful fit gets a named warning."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from samples import IDS, MATRIX, PANELS, SAMPLE, N, T, as_w, by_formula, table, 
 
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm import simulation
+from spreg_panel_gmm.exceptions import InputWarning
 
 Y, X, FRAME = SAMPLE.y, SAMPLE.x, table()
 ONE = (FRAME["id"] == "u7") & (FRAME["t"] == 2)
@@ -206,7 +209,8 @@ def test_periods_of_a_dynamic_model():
     ]:
         with refused(pattern):
             by_formula(gmm.GM_Dynamic, table(periods=periods), as_w())
-        assert by_formula(gmm.GM_ErrorFE, table(periods=periods), as_w()).t == T
+        with pytest.warns(InputWarning) if "order" in pattern else nullcontext():
+            assert by_formula(gmm.GM_ErrorFE, table(periods=periods), as_w()).t == T
 
 
 @pytest.mark.parametrize(
@@ -257,7 +261,8 @@ def test_warnings(panels):
     assert_warns(
         gmm.TooManyInstrumentsWarning, gmm.GM_Dynamic.from_formula, formula, produc, w, **options
     )
-    assert gmm.GM_Dynamic.from_formula(formula, produc, w).n_instruments < 24
+    with pytest.warns(gmm.MisspecificationWarning, match="share shocks"):
+        assert gmm.GM_Dynamic.from_formula(formula, produc, w).n_instruments < 24
 
 
 def test_st_louis_stays_admissible_by_default_but_not_under_2sls(panels):
