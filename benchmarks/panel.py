@@ -1,0 +1,183 @@
+"""Simulate GM_Panel, and print Markdown tables.
+
+python benchmarks/panel.py placebo    # a made-up regressor on real outcomes
+python benchmarks/panel.py static     # bias and size, with serially correlated errors
+python benchmarks/panel.py dynamic
+python benchmarks/panel.py gaps       # gaps, changing weights and further effects
+python benchmarks/panel.py errors     # each kind of standard error, where it is needed
+"""
+
+import argparse
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from panel_designs import Design, autoregressive, clustered_points, produc, smooth, solve
+from scipy import spatial
+
+from spreg_panel_gmm import EstimationWarning, GM_Panel, datasets
+
+MODELS = ("sem", "sdem", "sdm", "sar", "sac", "gns", "slx", "ols")
+STATIC = {model: Design(model, serial=0.8) for model in MODELS} | {
+    "sdm, N=49, T=20": Design(n=49, t=20, serial=0.8),
+    "sar, two matrices": Design("sar", serial=0.8, extra="two"),
+    "sem, two matrices": Design("sem", serial=0.8, extra="two"),
+    "sar, endogenous x": Design("sar", serial=0.8, extra="endogenous"),
+    "sem, endogenous x": Design("sem", serial=0.8, extra="endogenous"),
+}
+DYNAMIC = {
+    "N=49, T=20, φ=0.85": Design(n=49, t=20, phi=0.85, rho=0.3, eta=-0.25),
+    "N=100, T=6, φ=0.5": Design(t=6, phi=0.5, rho=0.3, eta=-0.1),
+    "N=100, T=10, φ=0.9": Design(t=10, phi=0.9, rho=0.3, eta=-0.27),
+    "N=100, T=8, φ=0.7": Design(t=8, phi=0.7, rho=0.3, eta=-0.2),
+    "sem, N=100, T=8, φ=0.7": Design("sem", t=8, phi=0.7),
+    "sar, endogenous x, T=8, φ=0.5": Design("sar", t=8, phi=0.5, rho=0.3, extra="endogenous"),
+}
+_AWKWARD = {
+    "5% unobserved": {"missing": 0.05},
+    "20% unobserved": {"missing": 0.2},
+    "20% absent": {"missing": 0.2, "options": {"missing": "absent"}},
+    "changing weights": {"extra": "changing"},
+    "region × period": {"extra": "regions"},
+    "unit trends": {"extra": "trends"},
+    "observation weights": {"extra": "weighted"},
+}
+GAPS = {
+    f"{model}, {name}{', AR(0.8)' * bool(serial)}": Design(model, serial=serial, **changes)
+    for name, changes in _AWKWARD.items()
+    for model in ("sar", "sem")
+    for serial in (0.0, 0.8)
+} | {"dynamic sar, 5% unobserved": Design("sar", t=8, phi=0.5, rho=0.3, missing=0.05)}
+
+
+def show(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def head(*cells):
+    show(*cells)
+    show(*["---"] * len(cells))
+
+
+def designs(chosen, draws):
+    head("Design", "Parameter", "Bias", "RMSE", "Size, %", "Largest", "Slopes' size, %", "Warned, %")
+    for name, design in chosen.items():
+        table = design.study(draws)
+        lags = table.index.str.contains("_y|lambda")
+        own, slopes = table[lags], 100 * table["size"][~lags]
+        show(
+            name,
+            " / ".join(own.index),
+            *(" / ".join(f"{v:.3f}" for v in own[column]) for column in ("bias", "rmse")),
+            " / ".join(f"{100 * v:.1f}" for v in own["size"]),
+            " / ".join(f"{v:.2f}" for v in own["largest"][:1]),
+            f"{slopes.min():.1f} to {slopes.max():.1f}",
+            f"{100 * table['warned'].iloc[0]:.0f}",
+        )
+
+
+def outcomes():
+    """Real outcomes as (N, T) arrays, with the weights and the centroids in their order."""
+    income, (table, _) = datasets.load_us_income(), produc()
+    w = income.w.adjacency.unstack(fill_value=0.0)
+    w = w.loc[income.geometry.index, income.geometry.index]
+    wide = {
+        "US income, 1980–2009": np.log(income.data["income"].unstack().loc[:, 1980:]),
+        "Produc, unemployment": table.pivot(index="state", columns="year", values="x4"),
+        "Produc, output": table.pivot(index="state", columns="year", values="y"),
+    }
+    places = np.array([shape.centroid.coords[0] for shape in income.geometry.geometry])
+    return {name: y.loc[w.index].to_numpy() for name, y in wide.items()}, w.to_numpy(), places
+
+
+def made_up(kind, w, places, t, rng):
+    """A smooth, persistent regressor, or a policy that spreads from a few random states."""
+    if kind == "smooth":
+        return smooth(w, t, rng)
+    distances = spatial.distance.cdist(places, places[rng.choice(len(w), 3, replace=False)])
+    order = distances.min(axis=1) / distances.std() + 0.3 * rng.standard_normal(len(w))
+    adoption = 2 + order.argsort().argsort() / len(w) * 1.3 * t  # the last never adopt
+    return 1.0 * (np.arange(t) >= adoption[:, None])
+
+
+def placebo_rate(y, w, places, kind, model, draws):
+    rng = np.random.default_rng(0)
+    fits = (GM_Panel(y, made_up(kind, w, places, y.shape[1], rng), w, model=model) for _ in range(draws))
+    return np.mean([fit.z_stat[0][1] < 0.05 for fit in fits])
+
+
+def placebo(draws):
+    head("Outcome", "Regressor", *MODELS)
+    real, w, places = outcomes()
+    for name, y in real.items():
+        for kind in ("smooth", "policy"):
+            rates = (placebo_rate(y, w, places, kind, model, draws) for model in MODELS)
+            show(name, kind, *(f"{100 * rate:.1f}" for rate in rates))
+
+
+def correlated(kind, rng):
+    """A lag model whose errors and regressor share a correlation that the model leaves out.
+
+    Returns the table, the weights, the true coefficients and the standard errors that allow for it.
+    """
+    n, t = {"driscoll_kraay": (49, 80), "two-way": (60, 40)}.get(kind, (600, 4))
+    w, points = replace(Design(), n=n).map()[0][0], clustered_points(n)
+    region, options = rng.permutation(n) % 40, {"robust": kind}
+
+    def field():
+        own = rng.standard_normal((n, t)) * np.linspace(0.4, 1.6, n)[:, None]
+        if kind == "region":
+            return own + autoregressive(rng.standard_normal((40, t)), 0.5)[region]
+        if kind == "hac":
+            return solve(w, 0.5, own)
+        if kind in ("driscoll_kraay", "two-way"):
+            factor = autoregressive(rng.standard_normal((1, t)), 0.3 * (kind != "two-way"))
+            return autoregressive(own, 0.8 * (kind == "two-way")) + np.cos(np.arange(n))[:, None] * factor
+        return own if kind == "white" else rng.standard_normal((n, t))
+
+    if kind in ("region", "two-way"):
+        options = {"robust": "cluster", "cluster": "region" if kind == "region" else ["unit", "period"]}
+    if kind == "hac":
+        lengths, near = spatial.KDTree(points).query(points, 40)
+        options["gwk"] = np.zeros((n, n))
+        np.put_along_axis(options["gwk"], near, 1 - lengths / lengths[:, -1:], axis=1)
+    # Errors that neighbours share belong to the error process, so that design has no lag.
+    x, rho = field(), 0.0 if kind == "hac" else 0.4
+    table = pd.DataFrame({"y": solve(w, rho, x + field()).ravel(), "x": x.ravel()})
+    table["unit"], table["period"] = np.divmod(np.arange(n * t), t)
+    return table.assign(region=region[table.unit]), w, [1.0, rho][: 1 + bool(rho)], options
+
+
+def error_rates(kind, draws):
+    """How often the true slope and ρ are rejected: with the default errors, and with these."""
+    rng, rejected = np.random.default_rng(0), []
+    for _ in range(draws):
+        table, w, truth, options = correlated(kind, rng)
+        keys = {"unit": "unit", "time": "period", "ids": range(w.shape[0])}
+        fit = GM_Panel.from_formula("y ~ x", table, w, model=["ols", "sar"][len(truth) - 1], **keys)
+        intervals = [model.conf_int() for model in (fit, fit.with_errors(**options))]
+        rejected.append([(truth < found.lower) | (truth > found.upper) for found in intervals])
+    return np.mean(rejected, axis=0)
+
+
+def errors(draws):
+    head("Standard errors", "Size by unit, β / ρ", "Size with these, β / ρ")
+    for kind in ("classical", "white", "region", "two-way", "hac", "driscoll_kraay"):
+        show(kind, *(" / ".join(f"{100 * v:.1f}" for v in row) for row in error_rates(kind, draws)))
+
+
+if __name__ == "__main__":
+    tables = {"static": STATIC, "dynamic": DYNAMIC, "gaps": GAPS}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("table", choices=["placebo", *tables, "errors"])
+    parser.add_argument("--draws", type=int, default=500)
+    parser.add_argument("--only", default="", help="run the designs whose name holds this")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", EstimationWarning)
+    if given.table in tables:
+        designs({k: v for k, v in tables[given.table].items() if given.only in k}, given.draws)
+    else:
+        {"placebo": placebo, "errors": errors}[given.table](given.draws)
