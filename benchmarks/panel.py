@@ -47,7 +47,7 @@ GAPS = {
     f"{model}, {name}{', AR(0.8)' * bool(serial)}": Design(model, serial=serial, **changes)
     for name, changes in _AWKWARD.items()
     for model in ("sar", "sem")
-    for serial in (0.0, 0.8)
+    for serial in (0.0, 0.8)[name in ("20% absent", "observation weights") :]
 } | {"dynamic sar, 5% unobserved": Design("sar", t=8, phi=0.5, rho=0.3, missing=0.05)}
 
 
@@ -61,7 +61,9 @@ def head(*cells):
 
 
 def designs(chosen, draws):
-    head("Design", "Parameter", "Bias", "RMSE", "Size, %", "Largest", "Slopes' size, %", "Warned, %")
+    head(
+        "Design", "Parameter", "Bias", "RMSE", "Size, %", "Largest", "Slopes' size, %", "Warned, %"
+    )
     for name, design in chosen.items():
         table = design.study(draws)
         lags = table.index.str.contains("_y|lambda")
@@ -103,7 +105,9 @@ def made_up(kind, w, places, t, rng):
 
 def placebo_rate(y, w, places, kind, model, draws):
     rng = np.random.default_rng(0)
-    fits = (GM_Panel(y, made_up(kind, w, places, y.shape[1], rng), w, model=model) for _ in range(draws))
+    fits = (
+        GM_Panel(y, made_up(kind, w, places, y.shape[1], rng), w, model=model) for _ in range(draws)
+    )
     return np.mean([fit.z_stat[0][1] < 0.05 for fit in fits])
 
 
@@ -133,11 +137,17 @@ def correlated(kind, rng):
             return solve(w, 0.5, own)
         if kind in ("driscoll_kraay", "two-way"):
             factor = autoregressive(rng.standard_normal((1, t)), 0.3 * (kind != "two-way"))
-            return autoregressive(own, 0.8 * (kind == "two-way")) + np.cos(np.arange(n))[:, None] * factor
+            return (
+                autoregressive(own, 0.8 * (kind == "two-way"))
+                + np.cos(np.arange(n))[:, None] * factor
+            )
         return own if kind == "white" else rng.standard_normal((n, t))
 
     if kind in ("region", "two-way"):
-        options = {"robust": "cluster", "cluster": "region" if kind == "region" else ["unit", "period"]}
+        options = {
+            "robust": "cluster",
+            "cluster": "region" if kind == "region" else ["unit", "period"],
+        }
     if kind == "hac":
         lengths, near = spatial.KDTree(points).query(points, 40)
         options["gwk"] = np.zeros((n, n))

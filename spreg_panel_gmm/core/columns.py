@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -54,6 +54,12 @@ def each(function: Callable[[_In], _Out], items: Iterable[_In], size: int) -> li
 def spans(length: int, step: int) -> list[slice]:
     """Consecutive slices of at most `step` that cover `length`."""
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def identity(size: int, most: int) -> Iterator[Array]:
+    """The columns of an identity matrix, in blocks of at most `most`."""
+    for span in spans(size, max(most, 1)):
+        yield np.eye(size, span.stop - span.start, -span.start)
 
 
 def gram(left: Columns, right: Columns | None = None, weights: Array | None = None) -> Array:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .columns import Array, Columns, combine, gram
 from .process import Layout, Process, times
-from .projection import Absorber, Balanced, filtered_columns
+from .projection import Balanced, absorber, filtered_columns
 
 
 class BalancedEquation:
@@ -82,7 +82,7 @@ class GeneralEquation:
             filtered = self._parts[0]
             for value, part in zip(lam, self._parts[1:], strict=True):
                 filtered = filtered - value * part
-            self._absorber = Absorber(sparse.hstack([self._invariant, filtered]), self.layout.t)
+            self._absorber = absorber(sparse.hstack([self._invariant, filtered]), self.layout.t)
             self._lam, self._swept = lam.copy(), []
         return self._absorber
 
@@ -91,12 +91,12 @@ class GeneralEquation:
         return self._absorber.converged
 
     def swept(self, process: Process) -> list[Array]:
-        absorber = self.projection(process.lam)
+        projection = self.projection(process.lam)
         if not self._swept:
             width = int(np.clip(4_000_000 // self.columns[0].size, 1, 32))
             for start in range(0, len(self.columns), width):
                 stack = np.stack(self.columns[start : start + width], axis=2)
-                stack = absorber.sweep(process.filter(stack))
+                stack = projection.sweep(process.filter(stack))
                 self._swept += list(np.ascontiguousarray(stack.transpose(2, 0, 1)))
             self._products = gram(self._swept)
         return self._swept

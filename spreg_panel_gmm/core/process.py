@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .columns import Array
-from .operators import Filter, Operator
+from .operators import DENSE_UNITS, Filter, Operator
 from .solver import admissible_range
 from .varying import ByPeriod
 
@@ -119,6 +119,18 @@ def _by_period(weights: Sequence[Weights], t: int, build: Callable[[list[Operato
     return ByPeriod([built[own] for own in periods])
 
 
+@dataclass(frozen=True)
+class _Matrix:
+    values: Array
+
+    def __matmul__(self, other: Array) -> Array:
+        return self.values @ other
+
+    @property
+    def T(self) -> _Matrix:
+        return _Matrix(self.values.T)
+
+
 class Process:
     """S, B and the responses Gⱼ = B Aⱼ S⁻¹ B⁻¹ and Hᵣ = Mᵣ B⁻¹ at the parameters θ."""
 
@@ -136,7 +148,17 @@ class Process:
     def _filter(self, weights: Sequence[Weights], values: Array, inverse: bool = False) -> Any:
         def build(operators: list[Operator]) -> Any:
             found = Filter(operators, values)
-            return found.inverse(self._tolerance, dense=self._dense) if inverse else found
+            if not values.any():
+                return Filter([], values[:0])
+            if not inverse:
+                return found
+            solver = found.inverse(self._tolerance, dense=self._dense)
+            # With few units, products with the inverse itself are faster than solving.
+            return (
+                _Matrix(solver @ np.identity(self.layout.n))
+                if self.layout.n <= DENSE_UNITS
+                else solver
+            )
 
         return _by_period(weights, self.layout.t, build)
 

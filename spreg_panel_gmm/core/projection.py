@@ -6,16 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse import linalg as sparse_linalg
 
-from .columns import Array
+from .columns import Array, identity
 from .process import Layout, Weights, in_period
 
 # Absorbed columns are often collinear. The ridge is only in the preconditioner.
 _RIDGE = 1e-9
 # Up to this many columns the whole normal matrix is factorised.
 _DIRECT_COLUMNS = 1_500
+_DENSE_NUMBERS = 1_000_000
 _MAX_ITERATIONS = 3_000
 
 
@@ -32,6 +33,34 @@ class Balanced:
             means = self.period @ values.reshape(len(values), -1)
             values = values - np.outer(self.period, means).reshape(values.shape)
         return values
+
+
+class SmallAbsorber:
+    """The residual maker of a few columns on a few cells, for which dense is the fastest."""
+
+    converged = True
+
+    def __init__(self, columns: Any) -> None:
+        normal = (columns.T @ columns).toarray()
+        norms = np.sqrt(normal.diagonal())
+        self._norms = np.where(norms > 0, norms, 1.0)
+        factor, order, rank, _ = linalg.lapack.dpstrf(normal / np.outer(*[self._norms] * 2), 1e-11)
+        self._used = order[:rank] - 1
+        self._inverse = linalg.solve_triangular(factor[:rank, :rank], np.identity(rank))
+        self._inverse /= self._norms[self._used, None]
+        self._basis = sparse.csc_array(columns)[:, self._used] @ self._inverse
+
+    def sweep(self, values: Array, tolerance: float = 0.0) -> Array:
+        flat = values.reshape(len(self._basis), -1)
+        return (flat - self._basis @ (self._basis.T @ flat)).reshape(values.shape)
+
+    def matrix(self) -> Array:
+        return np.identity(len(self._basis)) - self._basis @ self._basis.T
+
+
+def absorber(columns: Any, t: int) -> Any:
+    cells, count = columns.shape
+    return SmallAbsorber(columns) if 0 < cells * count <= _DENSE_NUMBERS else Absorber(columns, t)
 
 
 class Absorber:
@@ -96,6 +125,11 @@ class Absorber:
     def sweep(self, values: Array, tolerance: float = 1e-10) -> Array:
         flat = values.reshape(self._columns.shape[0], -1)
         return (flat - self._columns @ self._solve(flat, tolerance)).reshape(values.shape)
+
+    def matrix(self) -> Array:
+        """Q itself, for exact traces."""
+        cells = self._columns.shape[0]
+        return np.hstack([self.sweep(block) for block in identity(cells, 4_000_000 // cells)])
 
     def coefficients(self, column: Array) -> Array:
         """One least-squares solution for a column; zero for empty absorbed columns."""

@@ -7,14 +7,13 @@ of Q over each pair of units. A `count` is a number of random probes; None asks 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .columns import Array, combine, gram, spans, unit_products
+from .columns import Array, combine, gram, identity, spans, unit_products
 from .equation import BalancedEquation, GeneralEquation
 from .linear import inverse_root
 from .process import Process
@@ -39,12 +38,6 @@ class Recentring:
     kept: float
     noise: Array
     bulk: Array
-
-
-def identity(size: int, most: int) -> Iterator[Array]:
-    """The columns of an identity matrix, in blocks of at most `most`."""
-    for span in spans(size, max(most, 1)):
-        yield np.eye(size, span.stop - span.start, -span.start)
 
 
 def inner_images(
@@ -163,7 +156,8 @@ class GeneralDiagonals:
         self._equation, self._reference, self._traces = equation, reference, traces
         self._balanced = BalancedDiagonals(reference, traces)
         self._cells = equation.layout.n * equation.layout.t
-        self.rough = int(np.clip(100_000 // self._cells, 2, 32))
+        self._projection = None
+        self.rough = int(np.clip(30_000 // self._cells, 2, 16))
 
     def __call__(self, theta: Array, count: int | None) -> Recentring:
         if count is None:
@@ -180,20 +174,26 @@ class GeneralDiagonals:
         """tr(Q) alone."""
         layout = self._equation.layout
         projection = self._equation.projection(np.zeros(len(layout.error)))
-        blocks: Any = identity(self._cells, 4_000_000 // self._cells)
-        if count:
-            blocks = [self._traces.signs(layout.t * count).reshape(self._cells, -1)]
-        total = sum(np.vdot(block, projection.sweep(block, PROBE_TOLERANCE)) for block in blocks)
-        return float(total) / (count or 1)
+        if count is None:
+            return self._pairs(projection)[2]
+        signs = self._traces.signs(layout.t * count).reshape(self._cells, -1)
+        return float(np.vdot(signs, projection.sweep(signs, PROBE_TOLERANCE))) / count
+
+    def _pairs(self, projection: Any) -> tuple[Array, Array, float]:
+        """Q, the pseudo-inverse of K, and tr(Q); kept for as long as the projection stays."""
+        if projection is not self._projection:
+            n, t, q = self._equation.layout.n, self._equation.layout.t, projection.matrix()
+            pairs = np.einsum("itks,itks->ik", *[q.reshape(n, t, n, t)] * 2)
+            self._projection = projection
+            self._known = q, np.linalg.pinv(pairs, 1e-10, hermitian=True), float(np.trace(q))
+        return self._known
 
     def _exact(self, theta: Array) -> Recentring:
-        layout, (n, t) = self._equation.layout, (self._equation.layout.n, self._equation.layout.t)
-        process = Process(layout, theta, dense=True)
-        projection = self._equation.projection(process.lam)
-        blocks = list(identity(n * t, 4_000_000 // (n * t)))
-        q = np.hstack([projection.sweep(block) for block in blocks])
+        n, t = self._equation.layout.n, self._equation.layout.t
+        process = Process(self._equation.layout, theta, dense=True)
+        q, inverse, kept = self._pairs(self._equation.projection(process.lam))
         c, done = np.zeros((len(theta), n * t)), 0
-        for block in blocks:
+        for block in identity(n * t, 4_000_000 // (n * t)) if len(theta) else ():
             span = slice(done, done := done + block.shape[1])
             own = q[:, span].reshape(n, t, -1)
             images = [
@@ -202,11 +202,9 @@ class GeneralDiagonals:
             ]
             for row, image in zip(c, images, strict=True):
                 row[span] = np.einsum("itm,itm->m", own, image)
-        c, kept = c.reshape(-1, n, t).sum(axis=2), float(np.trace(q))
-        pairs = np.einsum("itks,itks->ik", *[q.reshape(n, t, n, t)] * 2)
-        d = c @ np.linalg.pinv(pairs, 1e-10, hermitian=True)
+        c = c.reshape(len(theta), n, t).sum(axis=2)
         common = c.sum(axis=1) / max(kept, 1e-9)
-        return Recentring(d, common, kept, np.zeros((len(c),) * 2), np.zeros(len(c)))
+        return Recentring(c @ inverse, common, kept, np.zeros((len(c),) * 2), np.zeros(len(c)))
 
     def _refined(self, theta: Array, base: Recentring, d: Array, probes: range) -> Recentring:
         """One step from d towards K d = c, with K lumped onto its diagonal."""

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .columns import Array, Columns, gram, spans, unit_products
+from .columns import Array, Columns, gram, identity, spans, unit_products
 from .effects import Group
 from .linear import inverse_root
 from .operators import Operator, row_sums_of_product
 from .process import in_period
 from .projection import Balanced
-from .recentring import identity
 from .traces import Traces
 
 # Sums over pairs of clusters are exact while that takes at most this many numbers.
