@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from .columns import Array, Columns, project_out, unit_means, within
 from .operators import time_effect_basis
+from .projection import absorber
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +25,37 @@ class Group:
     codes: Array
     levels: Sequence[Any]
     slope: Array | None = None
+
+
+@dataclass(frozen=True)
+class Term:
+    """One kind of effect: a column for each level, times the (N, T) `values`."""
+
+    name: str
+    codes: Array
+    values: Array | float = 1.0
+
+    def columns(self, cells: Array | None = None) -> Any:
+        """The columns, with zeros outside the `cells`."""
+        used = (self.codes >= 0) if cells is None else cells & (self.codes >= 0)
+        entries = np.broadcast_to(self.values, used.shape)[used]
+        places = np.flatnonzero(used), self.codes[used]
+        return sparse.csc_array((entries, places), shape=(used.size, self.codes.max() + 1))
+
+    def counts(self, observed: Array) -> Array:
+        return np.bincount(self.codes[observed], minlength=self.codes.max() + 1)
+
+
+def _term(group: Group, observed: Array) -> Term:
+    codes = group.codes[:, -observed.shape[1] :]
+    term = Term(group.name, codes)
+    if group.slope is None:
+        return term
+    # Slopes come with their group's dummies, to which centring makes them orthogonal.
+    slope, counts = group.slope[:, -observed.shape[1] :], term.counts(observed)
+    means = np.bincount(codes[observed], slope[observed], len(counts)) / np.maximum(counts, 1)
+    centred = slope - means[codes]
+    return replace(term, values=np.where(np.abs(centred) <= 1e-13 * np.abs(slope), 0.0, centred))
 
 
 @dataclass(frozen=True)
@@ -42,8 +77,22 @@ class Effects:
             return f"the unit{' and time' * self.periods} fixed effects"
         return "the time effects" if self.periods else "the constant"
 
+    def terms(self, observed: Array) -> list[Term]:
+        """The effects as terms, the units and the periods first, in the last periods `observed`."""
+        units, periods = np.broadcast_arrays(*np.indices(observed.shape, sparse=True))
+        found = [Term("unit", units)] * self.units + [Term("period", periods)] * self.periods
+        return found + [_term(group, observed) for group in self.groups]
+
     def sweep(self, columns: Columns) -> list[Array]:
-        """The columns with the effects taken out."""
+        """The columns with the effects taken out. NaN in the first marks the gaps of all."""
+        if self.groups or np.isnan(np.einsum("it->", columns[0])):
+            observed = np.isfinite(columns[0])
+            blocks = [term.columns(observed) for term in self.terms(observed)]
+            if not blocks:
+                return list(columns)
+            projection = absorber(sparse.hstack(blocks), observed.shape[1])
+            swept = (projection.sweep(np.where(observed, column, 0.0)) for column in columns)
+            return [np.where(observed, column, np.nan) for column in swept]
         basis = time_effect_basis(len(columns[0])) if self.periods else None
         return project_out(within(columns) if self.units else columns, basis)
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .columns import Array, Columns, combine, gram
 from .process import Layout, Process, times
-from .projection import Balanced, absorber, filtered_columns
+from .projection import Balanced, absorber, combined, filtered_columns
 
 
 class BalancedEquation:
@@ -79,9 +79,7 @@ class GeneralEquation:
 
     def projection(self, lam: Array) -> Any:
         if self._lam is None or not np.array_equal(lam, self._lam):
-            filtered = self._parts[0]
-            for value, part in zip(lam, self._parts[1:], strict=True):
-                filtered = filtered - value * part
+            filtered = combined(self._parts, lam)
             self._absorber = absorber(sparse.hstack([self._invariant, filtered]), self.layout.t)
             self._lam, self._swept = lam.copy(), []
         return self._absorber

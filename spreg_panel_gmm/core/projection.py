@@ -162,3 +162,8 @@ def filtered_columns(layout: Layout, columns: Any) -> Sequence[Any]:
         return parts
     scale = sparse.diags_array(np.broadcast_to(layout.scale, (layout.n, layout.t)).ravel())
     return [scale @ part for part in parts]
+
+
+def combined(parts: Sequence[Any], lam: Array) -> Any:
+    """BD from `filtered_columns`."""
+    return sum((-value * part for value, part in zip(lam, parts[1:], strict=True)), parts[0])

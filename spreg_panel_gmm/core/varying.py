@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .columns import Array
-from .operators import Operator
 
 
 @dataclass(frozen=True)
 class ByPeriod:
-    """One operator for each period of a panel. Periods with equal weights share the object."""
+    """One map for each period of a panel. Periods with equal weights share the object."""
 
-    operators: Sequence[Operator]
+    operators: Sequence[Any]
 
     def __matmul__(self, values: Array) -> Array:
         pairs = zip(self.operators, values.T, strict=True)

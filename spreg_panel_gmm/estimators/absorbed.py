@@ -1,18 +1,17 @@
-"""The sparse columns D that a general panel absorbs: its effects, and what its gaps hide.
+"""The sparse columns D that a general panel absorbs: what its gaps hide, beside its effects.
 
 Row i·T + t of every matrix here is cell (i, t) of the periods that have an equation.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..core.columns import Array
-from ..core.effects import Effects, Group
+from ..core.effects import Term
 from ..core.operators import Operator
 from ..core.process import Weights, in_period
 from ..core.projection import Absorber, cell_matrix
@@ -55,44 +54,6 @@ def lagged_cells(cells: Array, weights: Weights | None, earlier: bool, first: in
     rows = (found.row // t).astype(np.int64) * (t - first) + periods
     shape = (n * (t - first), len(places))
     return sparse.csc_array((found.data[inside], (rows[inside], found.col[inside])), shape=shape)
-
-
-@dataclass(frozen=True)
-class Term:
-    """One kind of effect: a column for each level, times the (N, T) `values`."""
-
-    name: str
-    codes: Array
-    values: Array | float = 1.0
-
-    def columns(self, cells: Array | None = None) -> Any:
-        """The columns, with zeros outside the `cells`."""
-        used = (self.codes >= 0) if cells is None else cells & (self.codes >= 0)
-        entries = np.broadcast_to(self.values, used.shape)[used]
-        places = np.flatnonzero(used), self.codes[used]
-        return sparse.csc_array((entries, places), shape=(used.size, self.codes.max() + 1))
-
-    def counts(self, observed: Array) -> Array:
-        return np.bincount(self.codes[observed], minlength=self.codes.max() + 1)
-
-
-def terms(effects: Effects, observed: Array) -> list[Term]:
-    """The effects as terms, the units and the periods first, over the last periods `observed`."""
-    units, periods = np.broadcast_arrays(*np.indices(observed.shape, sparse=True))
-    found = [Term("unit", units)] * effects.units + [Term("period", periods)] * effects.periods
-    return found + [_term(group, observed) for group in effects.groups]
-
-
-def _term(group: Group, observed: Array) -> Term:
-    codes = group.codes[:, -observed.shape[1] :]
-    term = Term(group.name, codes)
-    if group.slope is None:
-        return term
-    # Slopes come with their group's dummies, to which centring makes them orthogonal.
-    slope, counts = group.slope[:, -observed.shape[1] :], term.counts(observed)
-    means = np.bincount(codes[observed], slope[observed], len(counts)) / np.maximum(counts, 1)
-    centred = slope - means[codes]
-    return replace(term, values=np.where(np.abs(centred) <= 1e-13 * np.abs(slope), 0.0, centred))
 
 
 def effect_values(

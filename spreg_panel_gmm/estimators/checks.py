@@ -22,8 +22,9 @@ from ..inputs.panel import Panel
 
 def dynamic_radius(panel: Panel, parameters: Array) -> float:
     """The factor by which shocks grow in a period, or a bound on it that is below one."""
-    rows, order = panel.rows, panel.time_lags
+    rows, order = panel.rows, max(panel.time_lags, panel.spacetime_lag)
     phi, rho, eta = parameters[rows.phi], parameters[rows.rho], parameters[rows.eta]
+    phi = np.pad(phi, (0, order - len(phi)))
     if not np.isfinite(phi).all():
         return np.nan
     if not order or not len(rho) + len(eta):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core.columns import Array, spans, unit_means
+from ..core.effects import Term
 from ..core.equation import BalancedEquation, Equation, GeneralEquation
 from ..core.operators import Operator
 from ..core.process import Layout, Weights, times
@@ -25,7 +26,7 @@ from . import absorbed, design
 _AUTO_EXACT_CELLS = 2_000
 
 
-def _filled(column: Array, gaps: Array) -> Array:
+def filled(column: Array, gaps: Array) -> Array:
     """The column with each unit's mean in its gaps. They are absorbed, so any value would do."""
     if not gaps.any():
         return column
@@ -94,7 +95,7 @@ class Setup:
         panel, scale, mean = self.panel, None, None
         if panel.obs_weights is not None:
             given = panel.obs_weights[:, self.first :]
-            known = _filled(given, ~(given > 0))
+            known = filled(given, ~(given > 0))
             known = known / np.exp(np.log(known[self.observed]).mean())
             mean = np.sqrt(unit_means(known))
             scale = mean if np.allclose(known, known[:, :1], rtol=1e-12, atol=0) else np.sqrt(known)
@@ -118,32 +119,39 @@ class Setup:
     def _lagged(self, column: Array, w: Weights | None, order: int, fill: bool) -> Array:
         """A spatial lag. Without `fill`, a cell with an unobserved neighbour is NaN."""
         for _ in range(order if w is not None else 0):
-            lacking = np.isnan(column) if not (fill or self.balanced) else np.zeros(1, dtype=bool)
+            lacking = np.zeros(1, dtype=bool) if fill else np.isnan(column)
             column = times(w, np.where(lacking, 0.0, column) if lacking.any() else column)
             if lacking.any():
                 column[times(w, lacking * 1.0) != 0] = np.nan
         return column
 
-    def by_regime(self, columns: Sequence[Array]) -> list[Array]:
+    def by_regime(self, columns: Sequence[Array], periods: Any = slice(None)) -> list[Array]:
         regimes = self.panel.regimes
         if regimes is None:
             return list(columns)
-        return [(regimes.codes == r) * c for r in range(len(regimes.levels)) for c in columns]
+        codes = regimes.codes[:, periods]
+        return [(codes == r) * column for r in range(len(regimes.levels)) for column in columns]
+
+    def with_lags(self, own: Sequence[Array], periods: Array, fill: bool = True) -> list[Array]:
+        """Regressors in some of the panel's periods, then their SLX terms, each by regime."""
+        own, lagged = [filled(c, np.isnan(c)) if fill else c for c in own], []
+        for term in self.slx:
+            w = self.weights(term.operator)
+            w = ByPeriod([w.operators[t] for t in periods]) if isinstance(w, ByPeriod) else w
+            lagged.append(self._lagged(own[term.variable], w, term.order, fill))
+        return [*self.by_regime(own, periods), *self.by_regime(lagged, periods)]
 
     def exogenous(self, fill: bool = True) -> list[Array]:
         """x and its SLX terms, over all the periods."""
-        own, lagged = self.own, self.panel.x[len(self.own) :]
-        if self.gaps.any() or self.absent:
-            own = [_filled(column, np.isnan(column)) if fill else column for column in own]
-            terms = [(own[s.variable], self.weights(s.operator), s.order) for s in self.slx]
-            lagged = [self._lagged(*term, fill) for term in terms]
-        return [*self.by_regime(own), *self.by_regime(lagged)]
+        if self.gaps.any():
+            return self.with_lags(self.own, np.arange(self.panel.t), fill)
+        return [*self.by_regime(self.own), *self.by_regime(self.panel.x[len(self.own) :])]
 
     def columns(self, fill: bool = True) -> list[Array]:
         """y, the constant, x, yend and the lags of y, over the periods that have an equation."""
         panel, first = self.panel, self.first
-        y = _filled(panel.y, self.y_gaps) if fill else panel.y
-        yend = self.by_regime([_filled(c, self.gaps) if fill else c for c in panel.yend])
+        y = filled(panel.y, self.y_gaps) if fill else panel.y
+        yend = self.by_regime([filled(c, self.gaps) if fill else c for c in panel.yend])
         ones = [np.broadcast_to(1.0, y.shape)] * panel.constant
         found = [column[:, first:] for column in (y, *ones, *self.exogenous(fill), *yend)]
         for w, earlier in self._lags():
@@ -151,8 +159,8 @@ class Setup:
         return found
 
     @cached_property
-    def terms(self) -> list[absorbed.Term]:
-        return absorbed.terms(self.panel.effects, self.observed)
+    def terms(self) -> list[Term]:
+        return self.panel.effects.terms(self.observed)
 
     def lagged_gaps(self, cells: Array) -> list[Any]:
         """Each Aⱼ times the dummies of some cells."""
@@ -199,7 +207,7 @@ class Setup:
 
     def _anchored(self, column: Array) -> Array:
         """An endogenous regressor less a level that carries none of the errors into the lags."""
-        effects, column = self.panel.effects, _filled(column, self.gaps)
+        effects, column = self.panel.effects, filled(column, self.gaps)
         if effects.units and self.first:
             column = column - column[:, :1]
         elif effects.units and self.layout is self._reference:
@@ -215,12 +223,12 @@ class Setup:
             [column.mean() for j, column in enumerate(columns) if j != 1] if panel.constant else []
         )
         columns += [
-            c[:, self.first :] for c in self.by_regime([_filled(q, self.gaps) for q in panel.q])
+            c[:, self.first :] for c in self.by_regime([filled(q, self.gaps) for q in panel.q])
         ]
         for group in spans(len(columns), 2):  # a few at a time, as each step makes copies
             raw = columns[group]
             if effects.units or effects.periods:
-                swept = effects.sweep(raw)
+                swept = replace(effects, groups=()).sweep(raw)
             else:
                 swept = [c - c.mean() * (panel.constant or bool(effects.groups)) for c in raw]
             alive = design.varies(swept, raw)

@@ -17,7 +17,7 @@ from ..inputs.panel import Form, Panel, SpatialTerm
 from . import absorbed, regimes, score_checks, standard_errors
 from .fit import Fit, Recipe
 from .general import Setup
-from .score_search import Solution, solve
+from .score_search import Solution, along_ridge, solve
 
 Method = Literal["score", "qml"]
 Missing = Literal["unobserved", "absent"]
@@ -66,7 +66,10 @@ def _with_errors(fit: Fit, setup: Setup, scores: Scores, errors: Errors) -> Fit:
         [solution.derivatives[: len(solution.slopes)], np.identity(len(solution.theta))]
     )
     moved = setup.centring.change(len(moved)) @ moved
-    found = replace(found, covariance=found.covariance + moved @ solution.noise @ moved.T)
+    covariance = found.covariance + moved @ solution.noise @ moved.T
+    found = replace(
+        found, covariance=along_ridge(setup, solution, fit.state.options.method, covariance)
+    )
     return standard_errors.apply(fit, errors, found)
 
 
@@ -121,13 +124,14 @@ def _decomposed(fit: Fit, setup: Setup, found: Solution, errors: Array) -> Fit:
     )
     units = parts.pop("unit")[:, :1] if effects.units else np.zeros((len(total), 1))
     periods = parts.pop("period")[:1] if effects.periods else np.zeros((1, total.shape[1]))
+    y, *regressors = setup.columns(fill=False)
     filtered = setup.layout.scaled(errors, -1)
     return replace(
         fit,
         decomposition=(units, periods, np.where(observed, residuals, np.nan)),
         filtered=np.where(observed, filtered, np.nan),
         group_effects=parts,
-        columns=setup.columns(fill=False),
+        columns=[np.where(observed, y, np.nan), *regressors],
     )
 
 

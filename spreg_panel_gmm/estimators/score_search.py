@@ -17,6 +17,8 @@ from .general import Setup
 # The noise that probing may leave in an estimate, in standard errors: in a balanced panel, whose
 # probes are cheap, and otherwise. The second stops at a budget, and its noise is in the covariance.
 _TARGET_BALANCED, _TARGET_GENERAL = 0.02, 0.04
+# Below this standard error of ρ − λ, its profile is as good as quadratic.
+_STRAIGHT = 0.03
 
 
 @dataclass(frozen=True)
@@ -139,9 +141,12 @@ def solve(setup: Setup, method: str) -> Solution:
         )
         needed = min(int(count * (error / target) ** 2) + 1, most)
         fine, again = moments.recentring(root.parameters, needed), True
-        shift = moments.d(root.parameters, method, needed) - moments.d(
-            root.parameters, method, count
-        )
+        if setup.balanced:
+            count = needed
+        else:  # many probes are too dear to repeat, so keep only what they change
+            shift = moments.d(root.parameters, method, needed) - moments.d(
+                root.parameters, method, count
+            )
     function = moments.function(method, count, shift)
     if again and root.solved and layout.size:
         settled = search.climb(function, root.parameters, root.jacobian)
@@ -169,3 +174,34 @@ def solve(setup: Setup, method: str) -> Solution:
         solved=root.solved,
         others=others,
     )
+
+
+def along_ridge(setup: Setup, found: Solution, method: str, covariance: Array) -> Array:
+    """The covariance, widened where ρ and λ trade off along a ridge that flattens.
+
+    The curvature at the estimate then claims too much. The profile of ρ − λ is probed on both
+    sides, two thirds of the way to the end of its 95% interval, and the flatter side counts.
+    """
+    layout, k = setup.layout, len(found.slopes)
+    contrast = np.zeros(layout.size)
+    contrast[layout.rho], contrast[layout.lags :] = 1.0, -1.0
+    contrast *= layout.radii
+    spread = covariance[:, k:] @ contrast
+    error = float(np.sqrt(contrast @ spread[k:]))
+    if not (layout.lag and layout.error and found.solved and error > _STRAIGHT):
+        return covariance
+    function = _Moments(setup).function(method, setup.diagonals.rough)
+    bordered = np.block([[found.derivatives[k:], -contrast[:, None]], [contrast, 0.0]])
+    inverse, origin, flattest = np.linalg.pinv(bordered), function(found.theta), 1.0
+    for side in (-1.3, 1.3):
+        # The last entry is the slope of the profile, first as the curvature predicts it.
+        step = inverse[:, -1] * side * min(error, 0.5)
+        theta, predicted = found.theta, step[-1]
+        for _ in range(3):
+            theta = theta + step[:-1]
+            if reach(layout.region, theta) > 0.98:
+                break
+            step = inverse[:, :-1] @ (origin - function(theta))
+        else:
+            flattest = min(flattest, step[-1] / predicted)
+    return covariance + (1 / max(flattest, 0.25) - 1) * np.outer(spread, spread) / error**2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import special
 from ..core.best_moments import distinct
 from ..core.columns import Array
 from ..core.operators import Filter, Lags, LinearMap, Operator
+from ..core.process import in_period
 from ..core.traces import Factors, Traces, probe_diagonals
 from ..estimators.fit import Fit
 from ..exceptions import InputError, StabilityWarning
@@ -26,7 +28,7 @@ def table(
     fit: Fit, horizon: str | None = None, traces: str = "auto", seed: int = 0
 ) -> pd.DataFrame:
     """See `Model.impacts`."""
-    dynamic = fit.panel.time_lags > 0
+    dynamic = bool(fit.panel.time_lags or fit.panel.spacetime_lag)
     check_choice("traces", traces, ("auto", "exact", "approximate"))
     check_choice("horizon", horizon, (None, "short", "long") if dynamic else (None,))
     data, labels, policy = fit.panel, fit.panel.labels, fit.panel.traces(traces, seed)
@@ -35,6 +37,9 @@ def table(
     for j, term in enumerate(labels.slx, start=start + len(labels.x)):
         variables[labels.x[term.variable]].append((j, (term.operator,) * term.order))
     variables |= {name: [(start + len(data.x) + j, ())] for j, name in enumerate(labels.yend)}
+    if data.regimes is not None:
+        constants = {f"{level}_CONSTANT" for level in data.regimes.levels}
+        variables = {name: own for name, own in variables.items() if name not in constants}
     if not variables:
         raise InputError("The model has no regressors, so it has no impacts.")
 
@@ -65,9 +70,6 @@ def _impacts(
     """Average A⁻¹B, where A = I − Σ feedback and B is the sum of a variable's terms."""
     parameters = fit.parameters
     scale = 1 - sum(parameters[row] for row, factors in feedback if not factors)
-    operators = distinct(*(factors for _, factors in feedback))
-    sums = [sum(parameters[row] for row, f in feedback if f == (w,)) for w in operators]
-    spatial = Filter(operators, np.array(sums) / scale)
     if fit.lag_filter.radius() >= 1:
         raise InputError(
             f"rho = {np.round(fit.lag_filter.coefficients, 4)} is outside its admissible range, "
@@ -79,7 +81,19 @@ def _impacts(
     rows = [terms[0][0] for terms in variables.values()]
     sharpness = np.max(np.abs(parameters[rows]) / fit.std_err[rows]) / np.sqrt(traces.n)
     tolerance = float(np.clip(0.03 / max(sharpness, 1e-9), 0.003, 0.1))
-    levels, slopes = _averages(spatial, matrices, directions, traces, tolerance)
+    operators = distinct(*directions)
+    sums = [sum(parameters[row] for row, f in feedback if f == (w,)) for w in operators]
+    levels, slopes = np.zeros((2, len(matrices))), np.zeros((2, len(matrices), len(directions)))
+    periods = _periods(fit, distinct(operators, *matrices))
+    present = sum(count * (1 - absent) for _, count, absent in periods)
+    for own, count, absent in periods:
+        spatial = Filter([own[w] for w in operators], np.array(sums) / scale)
+        chains = ([tuple(own[w] for w in chain) for chain in c] for c in (matrices, directions))
+        level, slope = _averages(spatial, next(chains), next(chains), traces, tolerance)
+        # A unit that does not exist is an island, and counts in no average.
+        alone = np.array([not chain for chain in matrices]) * absent
+        levels += count / present * (level - alone)
+        slopes += count / present * (slope - np.outer(alone, [not chain for chain in directions]))
     levels, slopes = levels / scale, slopes / scale**2
 
     records = {}
@@ -94,9 +108,27 @@ def _impacts(
         values, gradient = split @ values, split @ gradient
         errors = np.sqrt(np.einsum("ij,jk,ik->i", gradient, fit.covariance, gradient))
         z = np.divide(values, errors, out=np.full(3, np.nan), where=errors > 0)
-        records[name] = [*values, *errors, *2 * special.ndtr(-np.abs(z))]
+        df = np.inf if fit.df is None else fit.df[gradient.any(axis=0)].min(initial=np.inf)
+        records[name] = [*values, *errors, *2 * special.stdtr(df, -np.abs(z))]
     columns = [kind + suffix for suffix in ("", "_se", "_p") for kind in _KINDS]
     return pd.DataFrame.from_dict(records, orient="index", columns=columns).rename_axis("variable")
+
+
+def _periods(
+    fit: Fit, operators: list[Operator]
+) -> list[tuple[dict[Operator, Operator], int, float]]:
+    """Each distinct period's weights, how often it occurs, and its share of absent units."""
+    panel = fit.panel
+    found: Counter[tuple[tuple[Operator, ...], float]] = Counter()
+    present = ~fit.state.setup().y_gaps if fit.absent and operators else np.ones((1, panel.t))
+    for t in range(fit.skipped, panel.t):
+        own = tuple(in_period(panel.by_period.get(w, w), t) for w in operators)
+        found[own, 1 - float(present[:, t].mean())] += 1
+    return [
+        (dict(zip(operators, own, strict=True)), n, gone)
+        for (own, gone), n in found.items()
+        if gone < 1
+    ]
 
 
 def _averages(

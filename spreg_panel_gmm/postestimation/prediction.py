@@ -14,14 +14,14 @@ from ..inputs import formulas
 from ..inputs.ids import check_consecutive, few, locate
 from ..inputs.prepare import with_slx
 from ..inputs.tables import Reader
-from . import tables
+from . import general_prediction, tables
 from .structure import structure
 
 
 def predict(fit: Fit, x: Any, yend: Any, steps: int | None, random_effects: bool) -> pd.Series:
     """See `Model.predict`."""
     data, fitted, parts = fit.panel, fit.panel.labels.reader, structure(fit)
-    skipped, dynamic = parts.skipped, bool(data.time_lags)
+    skipped, dynamic = parts.skipped, bool(len(parts.phi))
     if random_effects and not fit.components:
         raise InputError("random_effects=True needs a random-effects model.")
     if steps is not None and (data.x or data.yend or not dynamic or x is not None or steps < 1):
@@ -30,33 +30,36 @@ def predict(fit: Fit, x: Any, yend: Any, steps: int | None, random_effects: bool
             "no regressors. Otherwise pass the regressors of the periods to predict."
         )
     order = None
+    columns: Any = None
     if steps is not None:
-        columns, known = [], np.full(steps, -1)
+        columns, known = ([], []), np.full(steps, -1)
         periods = _following(fitted.periods, steps)
     elif x is None and yend is None:
-        columns = [column[:, skipped:] for column in (*data.x, *data.yend)]
         periods, known = fitted.periods[skipped:], np.arange(skipped, data.t)
     else:
-        reader, columns = _read(fit, x, yend, skipped)
+        reader, *columns = _read(fit, x, yend, 0 if fit.state else skipped)
         periods, order = reader.periods, reader.order
         known = _known_periods(fitted, reader, dynamic=dynamic)
         if dynamic and not reader.labelled_periods:
             periods = _following(fitted.periods, reader.t)
 
-    drive = parts.mean(columns, (data.n, len(periods)))
-    drive += parts.periods[:, np.where(known < 0, -1, np.maximum(known - skipped, 0))]
-    if random_effects:
-        drive += np.asarray(tables.random_effects(fit))[:, None]
-    if dynamic:
-        # The periods that only supply lags have no prediction.
-        begin = data.t if known[0] < 0 else known[0]
-        lead = max(skipped - begin, 0)
+    if fit.state:
+        values = general_prediction.predict(fit, parts, columns, known)
+    else:
+        if columns is None:
+            regressors = [column[:, skipped:] for column in (*data.x, *data.yend)]
+        else:
+            regressors = [*with_slx(columns[0], data.labels.slx), *columns[1]]
+        drive = parts.mean(regressors, (data.n, len(periods))) + parts.period_effects(known)
+        if random_effects:
+            drive += np.asarray(tables.random_effects(fit))[:, None]
+        begin, lead = parts.start(known, data.t)
         values = np.full_like(drive, np.nan)
         values[:, lead:] = parts.solve(drive[:, lead:], data.y[:, : begin + lead])
-    else:
-        values = parts.solve(drive)
     result = pd.Series(to_long([values]).ravel(), tables.cells(fit, periods), name="predy")
-    return result if order is None or len(order) != len(result) else result.iloc[np.argsort(order)]
+    if order is None or len(order) != len(result):
+        return result
+    return result.iloc[np.argsort(order)[(order < 0).sum() :]]
 
 
 def _following(periods: pd.Index, count: int) -> pd.Index:
@@ -67,8 +70,13 @@ def _following(periods: pd.Index, count: int) -> pd.Index:
     return pd.Index([f"+{step}" for step in ahead])
 
 
-def _read(fit: Fit, x: Any, yend: Any, skipped: int) -> tuple[Reader, list[Array]]:
-    labels, design, panel = fit.panel.labels, fit.panel.labels.formula, fit.panel.t > 1
+def _read(fit: Fit, x: Any, yend: Any, skipped: int) -> tuple[Reader, list[Array], list[Array]]:
+    """The new x and yend."""
+    labels, panel = (fit.state or fit).panel.labels, fit.panel.t > 1
+    design, reader = (
+        labels.formula,
+        Reader(labels.weights.units, panel=panel, gaps=panel and bool(fit.state)),
+    )
     if design is not None:
         index = formulas.labelled(x, design.unit, design.time, panel)
         table, x = x, design.table("x", x, index)
@@ -76,15 +84,13 @@ def _read(fit: Fit, x: Any, yend: Any, skipped: int) -> tuple[Reader, list[Array
         if skipped and design.lags:
             x, yend = (_without_leading_gaps(t, labels.reader.periods[:skipped]) for t in (x, yend))
         if x is None and yend is None:
-            reader = Reader(labels.weights.units, panel=panel)
             reader.read(pd.Series(0.0, index), "the new data", variables=1)
-            return reader, []
-    reader = Reader(labels.weights.units, panel=panel)
+            return reader, [], []
     exogenous = _columns(reader, x, "x", labels.x, labels.kept, labels.found["x"])
     endogenous = _columns(
         reader, yend, "yend", labels.yend, [True] * len(labels.yend), labels.found["yend"]
     )
-    return reader, [*with_slx(exogenous, labels.slx), *endogenous]
+    return reader, exogenous, endogenous
 
 
 def _without_leading_gaps(table: Any, leading: pd.Index) -> Any:

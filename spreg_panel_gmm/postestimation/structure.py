@@ -9,6 +9,8 @@ import numpy as np
 
 from ..core.columns import Array, residual
 from ..core.operators import Filter
+from ..core.process import in_period
+from ..core.varying import ByPeriod
 from ..estimators.dynamic_equations import extent
 from ..estimators.fit import Fit
 from ..exceptions import InputError
@@ -35,6 +37,15 @@ class Structure:
     def mean(self, regressors: Sequence[Array], shape: tuple[int, int]) -> Array:
         """What the regressors, the constant and the fixed unit effects add."""
         return residual(np.full(shape, self.constant) + self.units, regressors, -self.slopes)
+
+    def period_effects(self, known: Array) -> Array:
+        """The effects of the fitted periods `known`; a new one, marked −1, takes the last."""
+        return self.periods[:, np.where(known < 0, -1, np.maximum(known - self.skipped, 0))]
+
+    def start(self, known: Array, t: int) -> tuple[int, int]:
+        """The fitted periods before the `known` ones, and how many of those only supply lags."""
+        begin = t if known[0] < 0 else int(known[0])
+        return begin, max(self.skipped - begin, 0) if len(self.phi) else 0
 
     def solve(self, drive: Array, history: Array | None = None) -> Array:
         """y from everything else on the right-hand side, and from the (N, periods) y before it."""
@@ -84,10 +95,24 @@ def structure(fit: Fit) -> Structure:
         slopes=parameters[rows.x.start : rows.yend.stop],
         constant=float(parameters[rows.constant].sum()),
         lag=fit.lag_filter,
-        phi=parameters[rows.phi],
+        phi=parameters[rows.phi] if panel.time_lags else np.zeros(int(panel.spacetime_lag)),
         past=Filter(panel.w[: len(eta)], -eta),
         units=units,
         periods=periods,
         residuals=residuals,
         skipped=panel.t - residuals.shape[1],
     )
+
+
+def reduced_residuals(fit: Fit) -> Array | None:
+    """The residuals of the reduced form, with gaps as zeros; None if ρ is not admissible."""
+    lag, errors = fit.lag_filter, np.nan_to_num(fit.residuals)
+    if lag.radius() >= 1:
+        return None
+    if fit.panel.by_period:
+        own = [fit.panel.by_period.get(w, w) for w in lag.operators]
+        periods = ([in_period(w, t) for w in own] for t in range(fit.skipped, fit.panel.t))
+        errors = ByPeriod([Filter(w, lag.coefficients).inverse() for w in periods]) @ errors
+    else:
+        errors = lag.inverse() @ errors
+    return np.where(np.isnan(fit.residuals), np.nan, errors)

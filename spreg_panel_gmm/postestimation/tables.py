@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.columns import Array, unit_means, unit_products
+from ..core.columns import Array, unit_means
 from ..estimators.fit import Fit
 from ..inputs.options import check_level
-from .residuals import reduced_form
+from .structure import reduced_residuals
 
 
 def _df(fit: Fit) -> Array | float:
@@ -50,8 +50,14 @@ def fitted(fit: Fit) -> pd.DataFrame:
     y = fit.equation()[0]
     columns = {"y": y, "predy": y - fit.residuals, "u": fit.residuals}
     columns["e_filtered"] = fit.innovations
-    if fit.lag_filter.operators and (reduced := reduced_form(fit)) is not None:
+    if fit.lag_filter.operators and (reduced := reduced_residuals(fit)) is not None:
         columns |= {"predy_e": y - reduced, "e_pred": reduced}
+    if fit.state and fit.panel.t > 1:
+        units, periods, _ = fit.unexplained
+        effects = {"unit": units} if fit.effects.units else {}
+        effects |= {"period": periods} if fit.effects.periods else {}
+        for name, values in {**effects, **fit.group_effects}.items():
+            columns[f"effect_{name}"] = np.broadcast_to(values, y.shape)
     index = cells(fit)[np.isfinite(fit.residuals).T.ravel()]
     return pd.DataFrame(fit.long(list(columns.values())), index, list(columns))
 
@@ -70,7 +76,9 @@ def period_effects(fit: Fit) -> Any:
 
 
 def unit_variances(fit: Fit) -> Any:
-    return _by(0, fit, unit_products(*[fit.innovations] * 2) / (fit.panel.t - 1), "sigma2_i")
+    errors = fit.innovations
+    squares, counts = np.nansum(errors**2, axis=1), np.isfinite(errors).sum(axis=1)
+    return _by(0, fit, squares / np.where(counts > 1, counts - 1, np.nan), "sigma2_i")
 
 
 def random_effects(fit: Fit) -> Any:

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.columns import Array, unit_products
+from ..core.process import Layout, Process
+from ..estimators import score
 from ..estimators.fit import Fit, fit_of
 from ..exceptions import InputError
 from ..inputs.options import check_choice, check_level
@@ -92,7 +94,11 @@ def bootstrap(
             "estimated unit effects break the moments of its level equations. Use steps=2, whose "
             "errors have a small-sample correction."
         )
-    task = partial(_refit, fit, structure(fit), method)
+    if fit.state:
+        setup, theta = fit.state.setup(), fit.state.solution.theta
+        task = partial(_refit_scores, fit, setup.layout, setup.problem.residuals(theta)[0], method)
+    else:
+        task = partial(_refit, fit, structure(fit), method)
     outcomes = replicate(task, replications, seed, n_jobs, progress)
     kept = [outcomes[j] for j in successes(outcomes)]
     estimates, draws = model.betas.ravel(), np.array([outcome.estimates for outcome in kept])
@@ -145,6 +151,27 @@ def _refit(fit: Fit, parts: Structure, method: str, rng: np.random.Generator) ->
 
     def refit() -> Outcome:
         found = fit.recipe.estimate(replace(data, y=y), fit.options)
+        return Outcome(fit.names, found.parameters, found.std_err)
+
+    return attempt(refit)
+
+
+def _refit_scores(
+    fit: Fit, layout: Layout, errors: Array, method: str, rng: np.random.Generator
+) -> Outcome:
+    """Swap the filtered residuals for new ones, which leaves the effects and the gaps alone."""
+    state, (n, t) = fit.state, errors.shape
+    if method == "wild":
+        # Signs by cell spread the swept residuals over all the degrees of freedom again.
+        size = np.sqrt(fit.n / state.solution.kept) if fit.skipped else 1.0
+        drawn = size * errors * rng.choice([-1.0, 1.0], (n, t if fit.skipped else 1))
+    else:
+        drawn = np.sqrt(fit.sigma2) * rng.standard_normal((n, t))
+    process, y = Process(layout, state.solution.theta), state.panel.y.copy()
+    y[:, fit.skipped :] += process.solve(process.unfilter(drawn - errors))
+
+    def refit() -> Outcome:
+        found = score.estimate(replace(state.panel, y=y), state.options)
         return Outcome(fit.names, found.parameters, found.std_err)
 
     return attempt(refit)

@@ -28,6 +28,12 @@ EFFECTS = ["unit + period", "unit", "period", "0"]
 MORE_EFFECTS = ["unit + region^period", "period + unit[period]", "region + period"]
 
 
+@pytest.fixture(autouse=True)
+def plain_sandwich(monkeypatch):
+    """Widening along a ridge is checked by simulation."""
+    monkeypatch.setattr("spreg_panel_gmm.estimators.score_search._STRAIGHT", np.inf)
+
+
 @dataclass
 class Case:
     model: str

@@ -1,0 +1,42 @@
+"""Conditional means of the y that a panel lacks."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..core.columns import Array, residual
+from ..core.process import Process
+from ..core.projection import Absorber, combined, filtered_columns
+from ..estimators.absorbed import lagged_cells
+from ..estimators.fit import Fit
+from ..estimators.general import Setup, filled
+
+
+def conditional_means(fit: Fit, setup: Setup) -> Array:
+    """E[y | the observed cells] in each unobserved cell, over all the periods; elsewhere NaN.
+
+    It is the value that, with the effects, makes the filtered errors smallest. A cell has none
+    if it lacks x, or if one of its effects was never observed.
+    """
+    means, first = np.full(setup.gaps.shape, np.nan), setup.first
+    wanted = setup.gaps & ~setup.unknown_x
+    wanted[:, :first] = setup.y_gaps[:, :first]
+    for term in setup.terms:
+        wanted[:, first:] &= np.append(term.counts(setup.observed), 0)[term.codes] > 0
+    if setup.absent or not wanted.any():
+        return means
+    theta, others = fit.state.solution.theta, setup.y_gaps & ~wanted
+    unknown = lagged_cells(wanted, None, False, first)
+    for value, lagged in zip(theta, setup.lagged_gaps(wanted), strict=False):
+        unknown = unknown - value * lagged
+    blocks = [unknown, *(term.columns(setup.observed | wanted[:, first:]) for term in setup.terms)]
+    blocks += [lagged_cells(setup.gaps & ~wanted, None, False, first), setup.hidden(others)]
+    columns = combined(
+        filtered_columns(setup.layout, sparse.hstack(blocks)), theta[setup.layout.lags :]
+    )
+    y, *regressors = setup.columns()
+    errors = Process(setup.layout, theta).filter(residual(y, regressors, fit.parameters[: fit.k]))
+    changes = Absorber(columns, setup.layout.t).coefficients(errors)[: wanted.sum()]
+    means[wanted] = filled(setup.panel.y, setup.y_gaps)[wanted] - changes
+    return means
