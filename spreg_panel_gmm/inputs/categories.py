@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.columns import Array
 from ..exceptions import EstimationWarning, InputError, InputWarning
 from ..limits import MAX_REGRESSORS, check_size
-from .ids import few
+from .ids import few, plain_text
 from .values import unparsable
 
 # A number with a statistical office's flag or footnote: "12.3 p", "4,5(e)", "<0.1", "7.2*".
@@ -71,7 +71,7 @@ def codes_of(column: pd.Series, levels: pd.Index) -> Array:
 def doubts_about(levels: Iterable[Any], name: str) -> list[EstimationWarning]:
     """Warnings of levels that differ only in spelling, or that stand for a missing value."""
     text = pd.Series([level for level in levels if isinstance(level, str)], dtype=object)
-    plain = pd.Series([" ".join(level.split()).casefold() for level in text], dtype=object)
+    plain = pd.Series([plain_text(level) for level in text], dtype=object)
     found: list[EstimationWarning] = []
     if len(twins := text[plain.duplicated(keep=False)]):
         found.append(

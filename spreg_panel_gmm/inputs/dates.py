@@ -19,14 +19,14 @@ _YEAR_AND_PART = [
     rf"(?:fy ?)?(?P<year>\d{{4}})[-_ :./]?{_PART} ?(?P<part>\d\d?)",
     rf"{_PART} ?(?P<part>\d\d?)[-_ :./']+(?:fy ?)?(?P<year>\d{{4}}|\d\d)",
     rf"(?P<part>\d){_PART}[-_ :./']?(?P<year>\d{{4}}|\d\d)",
-    r"(?P<year>\d{4})(?P<kind>[-_:/])(?P<part>\d\d?)",
+    r"(?P<year>\d{4})(?P<kind>[-_:/.])(?P<part>\d\d?)",
     r"(?P<part>\d\d?)(?P<kind>[-_./])(?P<year>\d{4})",
 ]
 
 
 def is_even(scale: Array) -> bool:
     steps = np.diff(np.sort(scale))
-    return not len(steps) or bool(steps.min() > 0 and np.allclose(steps, steps.min(), rtol=0.02))
+    return not len(steps) or bool(steps.min() > 0 and steps.max() <= 1.02 * steps.min())
 
 
 def of_numbers(values: Array) -> Array:
@@ -100,12 +100,13 @@ def _numbered(texts: list[str]) -> Array | None:
             return None
         digits = [m[2] for m in found]
         numbers = np.array(digits, dtype=float)
-    if (
-        _all(r"\d\d", digits)
-        and numbers.min() < 30
-        and np.diff(np.sort(numbers)).max(initial=0) > 50
-    ):
-        return _years(digits).astype(float)
+    if _all(r"\d\d", digits) and np.diff(np.sort(numbers)).max(initial=0) > 50:
+        years = _years(digits).astype(float)
+        if numbers.min() < 10 or (len(years) > 2 and is_even(years)):
+            return years
+    # As text, 2001.1 and 2001.10 are January and October.
+    if _all(r"\d{4}\.(\d|1[012])", digits) and len(set(map(len, digits))) > 1:
+        return None
     return of_numbers(numbers)
 
 

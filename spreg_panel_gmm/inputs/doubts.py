@@ -99,7 +99,9 @@ def period_order(reader: Reader) -> list[EstimationWarning]:
     periods = reader.periods if reader.labelled_periods else reader.headings
     if periods is None or len(periods) < 3 or period_scale(periods) is not None:
         return []
-    if not reader.labelled_periods and list(periods) != sorted(periods):
+    texts = [str(period) for period in periods]
+    # Single letters are meant in alphabetical order, and other wide columns in their own.
+    if max(map(len, texts)) == 1 or texts != sorted(texts):
         return []
     return [
         InputWarning(

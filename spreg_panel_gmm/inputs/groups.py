@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..core.columns import Array
 from ..core.effects import Effects, Group
 from ..core.operators import Operator
 from ..exceptions import InputError
+from .categories import doubts_about
 from .cells import Cells
 from .ids import few, period_scale
 from .panel import Panel
@@ -132,7 +134,13 @@ def read_groups(panel: Panel, cluster: Any) -> list[Group]:
     listed = list(cluster) if several else ["unit" if cluster is None else cluster]
     if len(listed) not in (1, 2):
         raise InputError(f"cluster takes one grouping or two, but got {len(listed)}.")
-    return [read_group(panel, given, "cluster") for given in listed]
+    groups = [read_group(panel, given, "cluster") for given in listed]
+    for group in groups:
+        for warning in (
+            doubts_about(group.levels, group.name) if len(group.levels) < panel.n else []
+        ):
+            warnings.warn(warning, stacklevel=2)
+    return groups
 
 
 def read_obs_weights(panel: Panel, given: Any) -> Array:

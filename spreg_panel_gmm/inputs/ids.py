@@ -37,12 +37,16 @@ def id_list(ids: Any) -> pd.Index:
     return pd.Index(ids, tupleize_cols=False)
 
 
+def plain_text(text: str) -> str:
+    """Without case and stray spaces, and with accents stored one way, unlike macOS and Windows."""
+    return " ".join(unicodedata.normalize("NFC", text).split()).casefold()
+
+
 def _plain_spelling(value: Any) -> Any:
     if isinstance(value, bytes):
         value = value.decode()
     if isinstance(value, str):
-        # macOS and Windows store accents differently.
-        text = " ".join(unicodedata.normalize("NFC", value).split()).casefold()
+        text = plain_text(value)
         number = _WHOLE_NUMBER.fullmatch(text)
         return int(number[1]) if number else text
     return int(float(value)) if isinstance(value, float | np.floating) and value % 1 == 0 else value

@@ -91,6 +91,12 @@ def _check_powers(text: str) -> None:
                 f"In a formula ^ and ** cross terms, so {text[slice(*found.span())]} is just "
                 f"{base}. For the power write I({base}**{power})."
             )
+    for found in re.finditer(r"(?<![\w.])([\w.]+)\s*[*:]\s*(?=([\w.]+))", masked):
+        if (base := text[slice(*found.span(1))]) == text[slice(*found.span(2))]:
+            raise InputError(
+                f"In a formula * and : cross terms, and {base} crossed with itself is just {base}. "
+                f"For the square write I({base}**2)."
+            )
 
 
 def _effects(text: str) -> tuple[Absorbed, ...]:

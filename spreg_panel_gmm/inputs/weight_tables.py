@@ -172,9 +172,12 @@ def _from_links(frame: pd.DataFrame, what: str, units: pd.Index | None) -> Found
     ids, unordered = focal.append(only_neighbours) if len(only_neighbours) else focal, False
     if units is not None and (locate(ids, units) >= 0).all():
         ids = units
-    elif len(only_neighbours) or (np.diff(rows) < 0).any() or counts_rows(ids):
+    elif len(only_neighbours) or (np.diff(rows) < 0).any():
         ids = distinct_ids(ids)
         unordered = not counts_rows(ids)
+    elif counts_rows(ids) and not ids.is_monotonic_increasing:
+        # The numbers suggest one order of the units, and the list another.
+        ids, unordered = ids.sort_values(), True
     rows, columns = locate(focal, ids)[rows[linked]], locate(neighbours, ids)[columns]
     if (twice := pd.Index(rows * len(ids) + columns).duplicated()).any():
         pairs = zip(ids[rows[twice][:5]], ids[columns[twice][:5]], strict=True)

@@ -59,11 +59,14 @@ def wide_periods(labels: list[Any]) -> tuple[pd.Index | None, Array | None]:
 
     The places are None where the columns are in time order, or nothing says that they are not.
     """
-    found = headings(labels)
-    dates = all(re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", str(label)) for label in found)
-    text = any(isinstance(label, str) for label in found)
     if years := _years(labels):
-        found, text = pd.Index(years), False
+        order = np.argsort(years)
+        return pd.Index(sorted(years)), None if years == sorted(years) else np.argsort(order)
+    found = headings(labels)
+    dates = all(
+        re.search(r"(?<!\d)(1[5-9]|20)\d\d(?!\d)|\d[-/.]\d+[-/.]\d", str(label)) for label in found
+    )
+    text = any(isinstance(label, str) for label in found)
     scale = period_scale(found) if found.is_unique else None
     if scale is None or len(set(scale)) < len(scale):
         return (None if text else found), None
@@ -87,13 +90,13 @@ def _check_blocks(labels: list[Any], t: int, what: str) -> None:
     # Repeated labels are deliberate, as when a variable comes with its own lag.
     if len(set(parts)) < len(parts) or not all(_years([label]) for label in labels):
         return
-    runs = [headings(labels[start : start + t]) for start in range(0, len(labels), t)]
-    # Labels such as "Jan 2001" end in a year too, but are whole periods.
-    if all(not str(run[0]).isdecimal() and period_scale(run) is not None for run in runs):
-        return
     blocks = [parts[start : start + t] for start in range(0, len(parts), t)]
     stems = [stem for block in blocks for stem in {stem for stem, _ in block}]
     if len(set(stems)) < len(stems) or any(len({year for _, year in b}) < t for b in blocks):
+        runs = [headings(labels[start : start + t]) for start in range(0, len(labels), t)]
+        # Labels such as "Jan 2001" end in a year too, but are whole periods.
+        if all(not str(run[0]).isdecimal() and period_scale(run) is not None for run in runs):
+            return
         raise InputError(
             f"The columns of {what} ({few(labels)}) do not form runs of {t}, one run per variable "
             f"and one column per period of y. Give every variable the same {t} periods."

@@ -221,6 +221,7 @@ def test_names_and_flags_follow_the_formula_as_written():
         ("y / b ~ a", "I(y / b)"),
         ("y ~ a + a^2", "I(a**2)"),
         ("y ~ a + a**2", "I(a**2)"),
+        ("y ~ a + b*a*a", "I(a**2)"),
         ("y ~ b + (np.exp(a) ^ 2)", "I(np.exp(a)**2)"),
         ("y ~ I(a^2)", "I(x**2)"),
     ],

@@ -150,6 +150,8 @@ def test_clusters_are_read_from_a_private_copy():
         regions, years = read_groups(kept, ["region", "t"])
         assert_array_equal(labels(regions), BY_CELL)
         assert_array_equal(labels(years)[3], YEARS)
+    with pytest.warns(gmm.InputWarning, match="differ only in case"):
+        read_groups(panel, REGION.replace("e", "N"))
     assert_array_equal(read_groups(panel, "unit")[0].codes, read_groups(panel, "id")[0].codes)
 
 

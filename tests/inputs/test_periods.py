@@ -85,6 +85,11 @@ def test_columns_in_the_users_own_order_stay():
         same_order(pd.DataFrame(Y[:, :12], IDS, labels), pd.DataFrame(X[:, :12], IDS, labels), 12)
 
 
+def test_codes_that_are_no_dates_label_no_periods():
+    y = pd.DataFrame(Y[:, :4], IDS, ["HR7984", "HR8488", "HR8893", "HR9399"])
+    assert list(same_order(y, X[:, :4], 4).to_frame().index.levels[1]) == [0, 1, 2, 3]
+
+
 def test_years_from_last_to_first():
     y, x = (pd.DataFrame(v, IDS, range(2001, 2001 + T)).iloc[:, ::-1] for v in (Y, X))
     model = same_order(y, x)

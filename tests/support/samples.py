@@ -62,6 +62,7 @@ SPELLINGS = {
     "year and month as text": _parts(12, "{y}{p:02d}"),
     "year and quarter": _as(int, _parts(4, "{y}{p}")),
     "year point quarter": _as(float, _parts(4, "{y}.{p}")),
+    "year point month": _parts(12, "{y}.{p}"),
     "ISO months": _parts(12, "{y}-{p:02d}"),
     "month over year": _parts(12, "{p}/{y}"),
     "dates as numbers": _as(int, _dated("1999-11-30", "ME", "%Y%m%d")),
