@@ -33,7 +33,8 @@ class Marked:
 
 def check_not_numbers(column: pd.Series, name: str) -> None:
     """Refuse text that is mostly numbers, which would give a dummy for each value."""
-    if not (column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if not (declared or column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
         return
     text = pd.Series(column.dropna().unique()).astype(str).str.strip()
     # Decimal commas, thousands separators and units do not make a number a category.
@@ -41,6 +42,9 @@ def check_not_numbers(column: pd.Series, name: str) -> None:
     flagged = text[text.astype(object).str.fullmatch(_FLAGGED).astype(bool)]
     # A few labels such as "1a", "2b" or "3rd" are categories.
     measured = len(flagged) > (5 if flagged.str.contains(r"\d[.,]\d|\d\s\D").any() else 40)
+    # A categorical of plain numbers is meant as one.
+    if declared and not (measured and len(strange) > 5):
+        return
     if len(text) and (len(strange) <= len(text) / 2 or (measured and len(flagged) > len(text) / 2)):
         others = unparsable(text)
         raise InputError(

@@ -127,10 +127,14 @@ class _Hooks(ast.NodeTransformer):
 
 @dataclass(frozen=True)
 class Value:
-    """An evaluated factor, and the rows in which it is unknown though it may not show NaN."""
+    """An evaluated factor, and the rows in which it is unknown though it may not show NaN.
+
+    `undefined` counts the rows in which it made a NaN out of values that are there.
+    """
 
     values: Any
     unknown: Array | None = None
+    undefined: int = 0
 
 
 class Scope:
@@ -151,6 +155,8 @@ class Scope:
         self._columns: dict[tuple[str, bool], pd.Series] = {}
         self._unknown: list[Array] = []
         self._text_is_meant = False
+        self._inputs: list[pd.Series] = []
+        self._undefined: int | None = None
 
     def _padded(self, value: Any) -> Any:
         if self._grid and isinstance(value, np.ndarray) and value.shape == (len(self._data),):
@@ -172,13 +178,14 @@ class Scope:
             column = self._grid.extended(name, column) if self._grid else column
             self._columns[name, raw] = column if raw else _plain(column)
         found = self._columns[name, raw]
-        if not raw and not self._text_is_meant:
+        self._inputs.append(found)
+        if not raw and not self._text_is_meant and found.dtype != "category":
             check_not_numbers(found, name)
         return found
 
     def evaluate(self, code: str, python: bool) -> Value:
         """A factor: the name of a column, or else Python."""
-        self._unknown, self._text_is_meant = [], True
+        self._unknown, self._text_is_meant, self._inputs, self._undefined = [], True, [], None
         if not python:
             return Value(self._context[code] if self._is_callers(code) else self.column(code))
         tree = _tree(code)
@@ -202,7 +209,18 @@ class Scope:
         program = compile(ast.fix_missing_locations(_Hooks(self).visit(tree)), "<formula>", "eval")
         with np.errstate(all="ignore"):
             values = eval(program, space)
-        return Value(values, np.any(self._unknown, axis=0) if self._unknown else None)
+        self._count_undefined(values.data if isinstance(values, Marked) else values)
+        meant = re.search(r"\b(where|mask|replace|nan|NA)\b", code)
+        unknown = np.any(self._unknown, axis=0) if self._unknown else None
+        return Value(values, unknown, 0 if meant else self._undefined or 0)
+
+    def _count_undefined(self, values: Any) -> None:
+        # Only before the first lag, which makes gaps of its own.
+        if self._undefined is None and self._is_column(values) and np.ndim(values) == 1:
+            made = np.asarray(pd.isna(values))
+            for column in self._inputs if made.any() else []:
+                made = made & column.notna().to_numpy()
+            self._undefined = int(made.sum()) if self._inputs else 0
 
     def _is_callers(self, name: str) -> bool:
         return not self.has(name) and self._is_column(self._context.get(name))
@@ -254,6 +272,7 @@ class Scope:
             first, *rest = args or [kw.pop("x", None)]
             if not self._is_column(first) or np.ndim(first) != 1:
                 raise InputError(f"{name}() takes one column; put any C() or poly() around it.")
+            self._count_undefined(first)
             first = _plain(pd.Series(first)) if _is_flag(first) else pd.Series(first)
             if unknown := self._unknown[mark:]:
                 first = first.mask(np.any(unknown, axis=0))

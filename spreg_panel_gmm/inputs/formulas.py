@@ -160,6 +160,14 @@ class Design:
         roles = list(self.terms)
         scope, grid, values = self._evaluate(roles, data, index)
         rows, notes = None, []
+        undefined = [
+            f"{code} is missing in {value.undefined:,} row(s) whose data are not, as with the log "
+            "of a negative number or a value outside all the bins."
+            for code, value in values.items()
+            if value.undefined
+        ]
+        if undefined and not self.gaps and not self.lags:
+            raise InputError(f"{undefined[0]} Change the term so that it covers every value.")
         if grid is not None and self.lags:
             self._history = History(pd.DataFrame(scope.used, copy=True), grid.own, grid.periods)
             kept = self._usable(roles, grid, values)
@@ -182,7 +190,8 @@ class Design:
             None if rows is None else np.where(rows < len(data), rows, -1),
             {role: ranks for role, (_, ranks) in built.items()},
             notes,
-            self._doubts(),
+            self._doubts()
+            + [InputWarning(f"{text} Those rows are left out.") for text in undefined if self.gaps],
         )
 
     def table(self, role: str, data: pd.DataFrame, index: pd.Index) -> pd.DataFrame | None:
@@ -264,6 +273,13 @@ class Design:
             if not marked and column.dtype.kind in "mM":
                 raise InputError(
                     f"Column {code!r} holds dates. Make a number of it, or write C({code})."
+                )
+            if str(column.dtype) == "geometry":
+                raise InputError(f"Column {code!r} holds shapes. Compute a number from them first.")
+            if not marked and code in _factors(self.terms["y"]):
+                check_not_numbers(used, code)
+                raise InputError(
+                    f"{code} holds categories, but y must be a number, such as 0 or 1."
                 )
             if not marked:
                 check_not_numbers(used, code)

@@ -176,6 +176,21 @@ def test_a_missing_input_is_never_a_reference_level(term):
         read(f"y ~ {term}", frame)
 
 
+@pytest.mark.parametrize("term", ["np.log(a)", "I(a**0.5)", "C(pd.cut(a, [-1, 0, 1]))"])
+def test_a_term_that_is_undefined_is_no_silent_gap(term):
+    with refused("missing in .* whose data are not"):
+        read(f"y ~ {term}")
+    for written in (term, f"lag({term.removeprefix('C')})"):
+        (warning,) = read(f"y ~ {written}", form=GAPS).labels.warnings
+        assert "left out" in str(warning)
+    assert not read("y ~ lag(a) + np.log(a.where(a > 0))", form=GAPS).labels.warnings
+
+
+def test_y_is_no_category():
+    with refused("y must be a number"):
+        read("g ~ a")
+
+
 def test_gaps_that_the_formula_fills_are_filled():
     frame = FRAME.assign(m=FRAME["a"].where(FRAME["a"] > 0))
     panel = read("y ~ I(m.fillna(0)) + np.where(a > 0, m, 0) + np.isnan(m)", frame)
@@ -258,8 +273,10 @@ def test_doubtful_formulas_warn(formula, pattern):
 
 @pytest.mark.parametrize("flag", [" p", "e", " (b)", "*", " bep"])
 def test_flagged_numbers_are_no_categories(flag):
-    with refused("numbers as text.*flags"):
-        read("y ~ a", FRAME.assign(a=FRAME["a"].round(1).astype(str) + flag))
+    flagged = FRAME["a"].round(1).astype(str) + flag
+    for column in (flagged, flagged.astype("category")):
+        with refused("numbers as text.*flags"):
+            read("y ~ a", FRAME.assign(a=column))
 
 
 def test_short_codes_are_categories():
