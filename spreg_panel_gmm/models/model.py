@@ -18,8 +18,9 @@ from ..inputs.formulas import Request
 from ..inputs.options import check_known, check_values
 from ..inputs.panel import Panel
 from ..inputs.prepare import check_names, prepare
-from ..postestimation import impacts, likelihood, prediction, tables, wald
+from ..postestimation import chow, impacts, likelihood, local_impacts, prediction, tables, wald
 from ..report import html, summary
+from ..report.impact_table import ImpactFrame
 from .results import Results
 
 ImpactOption = bool | Literal["simple", "full", "power", "all"] | None
@@ -168,9 +169,81 @@ class Model(Results):
         DataFrame
             By variable: ``direct``, ``indirect`` and ``total``, and for each its
             ``_se`` and ``_p``. Without a `horizon`, a dynamic model has the index
-            (horizon, variable).
+            (horizon, variable). Jupyter shows it as a paper would.
         """
-        return impacts.table(self._fit, horizon, traces, seed)
+        return ImpactFrame(impacts.table(self._fit, horizon, traces, seed))
+
+    def impacts_by_unit(
+        self,
+        variable: str,
+        *,
+        horizon: Literal["short", "long"] = "short",
+        period: Any = None,
+        traces: TraceMethod = "auto",
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each unit's impacts of one regressor, ready to map. Their means are `impacts`.
+
+        Parameters
+        ----------
+        variable : str
+            The regressor. With regimes, its plain name: each unit has its regime's slopes.
+        horizon : {"short", "long"}
+            For a dynamic model, within the period or in the long run.
+        period : optional
+            Whose weights and regimes to use, if they change over time.
+        traces : {"auto", "exact", "approximate"}
+            How the direct impacts are found. "auto" is exact up to 1,000 units.
+        seed : int
+            The seed of approximate ones.
+
+        Returns
+        -------
+        DataFrame
+            By unit, the change in its y when the regressor rises by one there (``direct``), in all
+            other units (``spill_in``) or everywhere (``total``); and the sum of the changes in
+            the other units' y when it rises there alone (``spill_out``).
+        """
+        return local_impacts.by_unit(self._fit, variable, horizon, period, traces, seed)
+
+    def impacts_by_order(
+        self,
+        orders: int = 5,
+        *,
+        horizon: Literal["short", "long"] = "short",
+        period: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Average impacts split by the steps that they take from neighbour to neighbour.
+
+        Order 0 stays at home, order 1 reaches the neighbours and order 2 theirs, of which the
+        unit itself is one. Over all orders they sum to `impacts`.
+
+        Parameters
+        ----------
+        orders : int
+            The highest order.
+        horizon : {"short", "long"}
+            For a dynamic model, within the period or in the long run.
+        period : optional
+            Whose weights and regimes to use, if they change over time.
+        seed : int
+            The seed of the random probes that find direct impacts beyond 1,000 units.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `impacts`, by (variable, order). With regimes, each unit has its
+            regime's slopes.
+        """
+        return ImpactFrame(local_impacts.by_order(self._fit, orders, horizon, period, seed))
+
+    @cached_property
+    def chow(self) -> chow.Chow:
+        """With `regimes`, the Chow tests: ``joint``, ``regi`` by variable, and ``to_frame()``."""
+        if not chow.exists(self._fit):
+            raise AttributeError("There are no Chow tests: they need regimes= and a regressor.")
+        return chow.test(self._fit)
 
     def wald_test(self, restrictions: str | Sequence[str] | Mapping[str, float]) -> HypothesisTest:
         """Test restrictions on named parameters.

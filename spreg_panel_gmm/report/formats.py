@@ -5,8 +5,15 @@ from __future__ import annotations
 import html
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 
+_SIGNS = r"\times - ^2 ^3 \leq \geq"
+_GREEK = {
+    letter: name.capitalize() if letter.isupper() else name
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+    for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
+}
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -15,6 +22,10 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "\n": " ",
+    # pdflatex knows accented letters, but not these.
+    **{sign: f"${name}$" for sign, name in zip("×−²³≤≥", _SIGNS.split(), strict=True)},
+    **{letter: f"$\\{name}$" for letter, name in _GREEK.items()},
 }
 
 
@@ -38,15 +49,11 @@ def escape_markdown(text: str) -> str:
     return html.escape(text, quote=False)
 
 
-def latex_table(sections: Sequence[Sequence[Sequence[str]]], note: str = "") -> str:
+def latex_table(sections: Sequence[Sequence[Sequence[str]]]) -> str:
     """A tabular with a rule around each section of rows, whose cells are LaTeX already."""
     width = len(sections[0][0])
     lines = [rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\hline"]
     for rows in sections:
         # The braces stop a leading [ or * from being read as part of the line break before it.
         lines += [" & ".join([f"{{{row[0]}}}", *row[1:]]) + r" \\" for row in rows] + [r"\hline"]
-    lines += [
-        rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {part}}} \\"
-        for part in re.findall(r"\S.*?(?:\.(?= )|$)", note)
-    ]
     return "\n".join([*lines, r"\end{tabular}"])

@@ -7,8 +7,8 @@ from html import escape
 
 from ..estimators.fit import Fit
 from ..postestimation import residuals, tables
+from . import impact_table, summary
 from .formats import number
-from .summary import COLUMNS, description, fit_statistics, impacts_or_reason
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]], *, align: str = "right") -> str:
@@ -38,17 +38,18 @@ def model_html(fit: Fit) -> str:
     size = f"{fit.n:,}"
     if fit.panel.t > 1:
         size += f" ({fit.panel.n:,} units, {fit.panel.t} periods)"
-    named = [("Data set", fit.panel.labels.data_set), ("Weights matrix", fit.panel.labels.w)]
-    facts = [(label, str(value)) for label, value in named if value != "unknown"]
-    facts += [("Dependent variable", fit.panel.labels.y), ("Observations", size)]
+    facts = [*summary.given_names(fit), ("Dependent variable", fit.panel.labels.y)]
+    facts += [("Observations", size), *summary.fit_statistics(fit), *summary.description(fit)]
+    heads, intervals = summary.intervals(fit)
+    output = tables.output(fit).iloc[:, :5].itertuples(index=False)
     estimates = [
-        [name, number(b), number(se), f"{z:.3f}", f"{p:.4f}"]
-        for name, b, se, z, p in tables.output(fit).iloc[:, :5].itertuples(index=False)
+        [name, number(b), number(se), f"{z:.3f}", f"{p:.4f}", *interval]
+        for (name, b, se, z, p), interval in zip(output, intervals, strict=True)
     ]
     parts = [
         paragraph("", fit.title),
-        table([], [*facts, *fit_statistics(fit), *description(fit)], align="left"),
-        table(["Variable", *COLUMNS], estimates),
+        table([], [*facts, *summary.instruments(fit)], align="left"),
+        table(["Variable", *summary.columns(fit), *heads], estimates),
     ]
     found, notes = residuals.tests_and_notes(fit)
     tests = [
@@ -56,6 +57,8 @@ def model_html(fit: Fit) -> str:
     ]
     if tests:
         parts.append(table(["Test", "Value", "DF", "Probability", "Null hypothesis"], tests))
+    if rows := summary.chow_rows(fit):
+        parts.append(table(["Chow test", *summary.CHOW_COLUMNS], rows))
     if "spat_impacts" in fit.panel.labels.shown:
         parts.append(_impacts(fit))
     parts += [paragraph(note, "Note:") for note in notes]
@@ -63,14 +66,5 @@ def model_html(fit: Fit) -> str:
 
 
 def _impacts(fit: Fit) -> str:
-    found = impacts_or_reason(fit)
-    if isinstance(found, str):
-        return paragraph(found, "Impacts:")
-    rows = [
-        [
-            f"{name[1]} ({name[0]} run)" if isinstance(name, tuple) else name,
-            *(f"{number(values[j])} ({number(values[3 + j])})" for j in range(3)),
-        ]
-        for name, values in zip(found.index, found.to_numpy(), strict=True)
-    ]
-    return table(["Impact (std. error)", "Direct", "Indirect", "Total"], rows)
+    found = summary.impacts_or_reason(fit)
+    return paragraph(found, "Impacts:") if isinstance(found, str) else impact_table.html(found)

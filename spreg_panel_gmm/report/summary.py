@@ -12,14 +12,57 @@ import pandas as pd
 from ..core.hypothesis import HypothesisTest
 from ..core.operators import Operator
 from ..estimators.fit import Fit
+from ..estimators.score import State
 from ..exceptions import InputError, StabilityWarning
 from ..inputs.panel import indexed
-from ..postestimation import impacts, residuals, tables
+from ..postestimation import chow, impacts, likelihood, residuals, tables
 from .formats import escape_latex, latex_table, number
 
 WIDTH = 84
 _RULE = "-" * WIDTH
-COLUMNS = ("Coefficient", "Std.Error", "z-Statistic", "Probability")
+
+
+def columns(fit: Fit) -> tuple[str, ...]:
+    return "Coefficient", "Std.Error", f"{'z' if fit.df is None else 't'}-Statistic", "Probability"
+
+
+def intervals(fit: Fit) -> tuple[list[str], list[list[str]]]:
+    """The heads and the cells of the 95% intervals, and of any degrees of freedom."""
+    cells = [[number(end) for end in row] for row in tables.intervals(fit, 0.95).to_numpy()]
+    if fit.df is None:
+        return ["Lower 95%", "Upper 95%"], cells
+    rows = zip(cells, fit.df, strict=True)
+    return ["Lower 95%", "Upper 95%", "DF"], [[*row, f"{df:.1f}"] for row, df in rows]
+
+
+def given_names(fit: Fit) -> list[tuple[str, str]]:
+    named = [("Data set", fit.panel.labels.data_set), ("Weights matrix", fit.panel.labels.w)]
+    return [(label, str(value)) for label, value in named if value != "unknown"]
+
+
+def instruments(fit: Fit) -> list[tuple[str, str]]:
+    """What is instrumented, how well and by what. The scores need no instruments for lags of y."""
+    stop = fit.panel.rows.yend.stop if isinstance(fit.state, State) else fit.k
+    found = {
+        "Instrumented": fit.names[fit.panel.rows.yend.start : stop],
+        "First-stage F": [f"{name} {f:.1f}" for name, f in tables.first_stage(fit).items()],
+        "External instruments": fit.panel.labels.q,
+    }
+    return [(label, ", ".join(items)) for label, items in found.items() if items]
+
+
+CHOW_COLUMNS = ("DF", "Denominator DF", "Wald", "Probability")
+
+
+def chow_rows(fit: Fit) -> list[list[str]]:
+    """The Chow tests as text; none without regimes."""
+    found = chow.test(fit).to_frame().itertuples() if chow.exists(fit) else []
+    return [
+        [name, str(df), f"{rest:.1f}", f"{wald:.3f}", f"{p:.4f}"]
+        if np.isfinite(p)
+        else [name, str(df), "", f"{wald:.3f}", "few clusters"]
+        for name, wald, df, rest, p in found
+    ]
 
 
 def describe_weights(w: Operator) -> str:
@@ -46,20 +89,23 @@ def description(fit: Fit) -> list[tuple[str, str]]:
             (f"Weights {indexed(role, k)}", describe_weights(w)) for k, w in operators.items()
         ]
     by_id = fit.panel.labels.reader.matched_by_id
-    lines.append(
-        ("Rows", "matched to the weights by id" if by_id else "taken in the order of the weights")
-    )
-    if fit.panel.time_effects:
+    if lines:
+        order = "matched to the weights by id" if by_id else "taken in the order of the weights"
+        lines.append(("Rows", order))
+    if fit.panel.time_effects and "Effects" not in fit.settings:
         lines.append(("Time effects", "included"))
     return lines + list(fit.settings.items())
 
 
 def fit_statistics(fit: Fit) -> list[tuple[str, str]]:
-    """The pseudo R² in its variants, and σ²."""
+    """The pseudo R² in its variants, σ² and any log-likelihood."""
     lines = [("Pseudo R-squared", f"{residuals.r_squared(fit):.4f}")]
     if fit.effects.units:
         lines.append(("Within R-squared", f"{residuals.within_r_squared(fit):.4f}"))
-    return [*lines, ("Sigma-square", number(fit.sigma2, 4))]
+    lines.append(("Sigma-square", number(fit.sigma2, 4)))
+    if likelihood.exists(fit):
+        lines.append(("Log likelihood", f"{likelihood.log_likelihood(fit):.3f}"))
+    return lines
 
 
 def impacts_or_reason(fit: Fit) -> pd.DataFrame | str:
@@ -78,18 +124,17 @@ def text(fit: Fit) -> str:
     lines = ["REGRESSION RESULTS", "-" * 18, "", heading, _RULE, *_header(fit), ""]
     numbers = tables.output(fit).iloc[:, 1:5].to_numpy()
     if "latex" in fit.panel.labels.shown:
-        lines += _latex_table(fit.names, numbers)
+        lines += _latex_table(columns(fit), fit.names, numbers)
     else:
-        lines += _table("Variable", COLUMNS, zip(fit.names, numbers, strict=True))
-    if instrumented := fit.names[fit.panel.rows.yend.start : fit.k]:
-        lines += _wrapped("Instrumented: " + ", ".join(instrumented))
-    if fit.first_stage:
-        strength = (f"{name} {value:.1f}" for name, value in tables.first_stage(fit).items())
-        lines += _wrapped("First-stage F: " + ", ".join(strength))
-    if fit.panel.labels.q:
-        lines += _wrapped("External instruments: " + ", ".join(fit.panel.labels.q))
+        lines += _table("Variable", columns(fit), zip(fit.names, numbers, strict=True))
+    lines += [part for label, value in instruments(fit) for part in _wrapped(f"{label}: {value}")]
+    heads, cells = intervals(fit)
+    rows = [[name, *row] for name, row in zip(fit.names, cells, strict=True)]
+    lines += ["", "CONFIDENCE INTERVALS", *_ruled(["Variable", *heads], rows)]
     tests, notes = residuals.tests_and_notes(fit)
     lines += _diagnostics(tests)
+    if rows := chow_rows(fit):
+        lines += ["", "REGIMES DIAGNOSTICS - CHOW TEST", *_ruled(["Variable", *CHOW_COLUMNS], rows)]
     if "spat_impacts" in fit.panel.labels.shown:
         lines += ["", "SPATIAL IMPACTS", *_impacts(fit)]
     if "vm" in fit.panel.labels.shown:
@@ -107,21 +152,21 @@ def _wrapped(line: str, indent: int = 4) -> list[str]:
 def _header(fit: Fit) -> list[str]:
     y = fit.long(fit.equation()[:1])
     left = [
-        ("Data set", fit.panel.labels.data_set),
-        ("Weights matrix", fit.panel.labels.w),
+        *given_names(fit),
         ("Dependent Variable", fit.panel.labels.y),
         ("Mean dependent var", number(y.mean(), 4)),
         ("S.D. dependent var", number(y.std(ddof=1), 4)),
         *fit_statistics(fit),
     ]
     absorbed = fit.effects.count(fit.panel.n, fit.panel.t - fit.skipped, fit.panel.constant)
-    right = {
-        2: ("Number of Observations", fit.n),
-        3: ("Number of Variables", fit.k),
-        4: ("Degrees of Freedom", fit.n - fit.k - absorbed),
-    }
+    df = fit.n - fit.k - absorbed
+    if isinstance(fit.state, State):
+        df = round(fit.state.solution.kept) - len(fit.parameters)
+    sizes = [("Number of Observations", fit.n), ("Number of Variables", fit.k)]
+    sizes.append(("Degrees of Freedom", df))
     if fit.panel.t > 1:
-        right |= {5: ("Number of Units", fit.panel.n), 6: ("Number of Periods", fit.panel.t)}
+        sizes += [("Number of Units", fit.panel.n), ("Number of Periods", fit.panel.t)]
+    right = dict(enumerate(sizes, start=len(given_names(fit))))
     lines = []
     for row, (label, value) in enumerate(left):
         line = f"{label:<20}:{value!s:>12}" if len(str(value)) < 12 else f"{label:<20}: {value}"
@@ -143,25 +188,26 @@ def _row(name: str, cells: Iterable[str]) -> list[str]:
     return [*textwrap.wrap(name, WIDTH), " " * 20 + values]
 
 
+def _ruled(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
+    body = [line for name, *cells in rows for line in _row(name, cells)]
+    return [_RULE, *_row(heads[0], heads[1:]), _RULE, *body, _RULE]
+
+
 def _table(
-    corner: str, columns: Sequence[str], rows: Iterable[tuple[str, Sequence[float]]]
+    corner: str, heads: Sequence[str], rows: Iterable[tuple[str, Sequence[float]]]
 ) -> list[str]:
-    lines = [_RULE, *_row(corner, columns), _RULE]
-    for name, values in rows:
-        cells = [
-            f"{v:.5f}" if c == "Probability" else number(v)
-            for c, v in zip(columns, values, strict=True)
-        ]
-        lines += _row(name, cells)
-    return [*lines, _RULE]
+    def shown(head: str, value: float) -> str:
+        return f"{value:.5f}" if head == "Probability" else number(value)
+
+    return _ruled([corner, *heads], ([name, *map(shown, heads, values)] for name, values in rows))
 
 
-def _latex_table(names: Sequence[str], numbers: np.ndarray) -> list[str]:
+def _latex_table(heads: Sequence[str], names: Sequence[str], numbers: np.ndarray) -> list[str]:
     rows = [
         [escape_latex(name), *map(number, row[:3]), f"{row[3]:.5f}"]
         for name, row in zip(names, numbers, strict=True)
     ]
-    return latex_table([[["Variable", *COLUMNS]], rows]).splitlines()
+    return latex_table([[["Variable", *heads]], rows]).splitlines()
 
 
 def _diagnostics(tests: Sequence[HypothesisTest]) -> list[str]:
@@ -177,7 +223,7 @@ def _impacts(fit: Fit) -> list[str]:
     found = impacts_or_reason(fit)
     if isinstance(found, str):
         return _wrapped(found)
-    lines = []
+    lines: list[str] = []
     blocks = {"": found}
     if found.index.nlevels == 2:
         blocks = {
@@ -190,7 +236,7 @@ def _impacts(fit: Fit) -> list[str]:
                 (str(name), values.iloc[:3].tolist()),
                 ("std. error", values.iloc[3:6].tolist()),
             ]
-        lines += _table(title or "Variable", ("Direct", "Indirect", "Total"), rows)
+        lines += _table(title or "Variable", ("Direct", "Indirect", "Total"), rows)[bool(lines) :]
     return lines
 
 

@@ -2,6 +2,7 @@
 
 import html
 import re
+from itertools import pairwise
 
 import matplotlib
 import numpy as np
@@ -31,7 +32,7 @@ def awkward(cls=gmm.GM_ErrorFE, **options):
 
 def test_the_demo(capsys):
     main()
-    assert re.search(r"lambda +0\.064", capsys.readouterr().out)
+    assert re.search(r"W_HR +0\.07099", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("cls", EVERY)
@@ -125,3 +126,33 @@ def test_maps_are_matched_by_id():
         gmm.plot_map(model, shapes)
     with pytest.raises(gmm.InputError, match="'fixed_effects'"):
         gmm.plot_map(model, panel.geometry, "random_effects")
+
+
+def test_plots_of_a_panel_with_gaps():
+    panel = gmm.datasets.load_st_louis()
+    gone = panel.geometry.index[[3, 40]]
+    data = panel.data.drop([(gone[0], 1), (gone[1], 3)])
+    model = gmm.GM_Panel.from_formula("HR ~ RDAC", data, panel.w, model="sar")
+    drawn = gmm.plot_map(model, panel.geometry).collections[0]
+    expected = model.to_frame()["u"].xs(3, level=1)[panel.geometry.index.drop(gone[1])]
+    assert_allclose(drawn.get_array(), expected)
+    assert_allclose(drawn.get_clim(), np.array([-1, 1]) * expected.abs().max())
+    spills = model.impacts_by_unit("RDAC")["spill_out"]
+    drawn = gmm.plot_map(model, panel.geometry, spills[::-1]).collections[0]
+    assert_allclose(drawn.get_array(), spills[panel.geometry.index])
+    assert "nan" not in gmm.plot_moran(model).get_legend().get_texts()[0].get_text()
+    ends = [s[:, 0] for s in gmm.plot_coefficients(model).containers[0][2][0].get_segments()]
+    assert_allclose(ends, model.conf_int())
+    level = 1 - model.impacts().loc["RDAC", "direct_p"]
+    ends = gmm.plot_impacts(model, level=level).containers[0][2][0].get_segments()[0][:, 0]
+    assert np.abs(ends).min() < 1e-9
+
+
+def test_names_stay_text_in_plots():
+    model = awkward()
+    ax = gmm.plot_coefficients({"_first $a$": model, "$\\wrong$": model})
+    ax.figure.canvas.draw()
+    assert [t.get_text() for t in ax.get_legend().get_texts()] == [r"_first \$a\$", r"\$\wrong\$"]
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+    assert ax.get_position().width > 0.3
