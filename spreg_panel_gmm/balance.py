@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -12,12 +13,15 @@ from libpysal.weights import W
 from scipy import sparse
 
 from .core.columns import Array
-from .exceptions import InputError
+from .exceptions import BiasWarning, InputError
 from .inputs.formulas import labelled
 from .inputs.graphs import as_graph
 from .inputs.ids import few, locate
 from .inputs.options import check_choice
 from .inputs.weights import NEEDS_IDS, listed, read_weights
+
+# The share of the weights that the kept units may lose with no warning.
+_HARMLESS = 0.05
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,8 +80,12 @@ def balance_panel(
 ) -> BalancedPanel:
     """Drop incomplete units or periods from a long table, and subset the weights to match.
 
-    A dropped unit is no longer anyone's neighbour, so the spatial terms change their
-    meaning a little. Weights that were row-standardised are standardised again.
+    Prefer `GM_Panel`, which takes the gaps as they are. A dropped unit still affects its
+    neighbours, so dropping it biases ρ and λ towards zero: with 5% of the cells of six
+    periods missing at random, a quarter of the units go, and a true 0.5 comes out near 0.39.
+    With 20% missing it comes out near 0.2. A `BiasWarning` is raised when the kept units
+    lose over 5% of their weights. Dropping periods costs only precision in a static model.
+    Weights that were row-standardised are standardised again.
 
     Parameters
     ----------
@@ -143,8 +151,11 @@ def balance_panel(
         )
 
     subsets, islands, rescaled = [], np.zeros(keep_units.sum(), dtype=bool), False
+    lost = 0.0
     for original, operator in zip(listed(w).values(), weights.lag.values(), strict=True):
         matrix = sparse.csr_array(operator.matrix)[keep_units][:, keep_units]
+        before = (abs(operator.matrix) @ np.ones(len(known)))[keep_units].sum()
+        lost = max(lost, 1 - abs(matrix).sum() / before if before else 0.0)
         counts = np.diff(matrix.indptr)
         islands |= operator.linked[keep_units] & (counts == 0)
         standardised = operator.row_standardised
@@ -153,6 +164,17 @@ def balance_panel(
             rescaled = True
         graph = as_graph(matrix, known[keep_units], "R" if standardised else "O")
         subsets.append(graph.to_W() if isinstance(original, W) else graph)
+    if lost > _HARMLESS:
+        keys = f", unit={unit!r}, time={time!r}" * (unit is not None)
+        keys += ", ids=ids" * (ids is not None)
+        warnings.warn(
+            f"Dropping {len(known) - keep_units.sum():,} of {len(known):,} units takes {lost:.0%} "
+            "of the weights of those that remain, which biases rho and lambda towards zero by "
+            "nearly that share. Keep the gaps instead, with the original data and weights: "
+            f"GM_Panel.from_formula(formula, data, w{keys}).",
+            BiasWarning,
+            stacklevel=2,
+        )
     in_data = np.isin(np.arange(len(known)), matched)
     report = BalanceReport(
         known[in_data & ~keep_units].tolist(),

@@ -50,7 +50,14 @@ method : {"gmm", "gs2sls"}
     2SLS, as in R's splm.
 robust : {None, "unit", "cluster"}
     "unit" allows a variance per unit, "cluster" also serial correlation. None
-    means "unit" for "gmm", and homoskedastic errors for "gs2sls".
+    means "unit" for "gmm", and homoskedastic errors for "gs2sls". The choice also
+    weights the moments, so "cluster" moves the coefficients; `with_errors` changes
+    only the standard errors.
+""",
+    "re_robust": """
+robust : {None, "cluster"}
+    "cluster" gives standard errors that allow any correlation within a unit. It does
+    not move the estimates.
 """,
     "errors": """
 robust : {"cluster", "white", "hac", "driscoll_kraay", "classical"}

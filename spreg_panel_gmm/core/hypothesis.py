@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from scipy import special
+
 from .linear import Statistic
 
 
@@ -20,11 +22,13 @@ class HypothesisTest:
     statistic : float
         The test statistic.
     df : int or None
-        Degrees of freedom of a chi-squared statistic; None for a standard normal one.
+        Degrees of freedom of a chi-squared or F statistic; None for a standard normal one.
     pvalue : float
         The p-value.
     note : str
         Anything to know before reading the result.
+    df_denominator : float or None
+        For an F statistic, its second degrees of freedom.
     """
 
     name: str
@@ -33,9 +37,12 @@ class HypothesisTest:
     df: int | None
     pvalue: float
     note: str = ""
+    df_denominator: float | None = None
 
     def __str__(self) -> str:
         law = "z" if self.df is None else f"chi2({self.df})"
+        if self.df_denominator is not None:
+            law = f"F({self.df}, {self.df_denominator:.1f})"
         text = f"{self.name}: {law} = {self.statistic:.4f}, p = {self.pvalue:.4f}\nH0: {self.null}"
         return f"{text}\nNote: {self.note}" if self.note else text
 
@@ -43,6 +50,16 @@ class HypothesisTest:
 def describe(statistic: Statistic, name: str, null: str, note: str = "") -> HypothesisTest:
     """Put a bare statistic into words."""
     return HypothesisTest(name, null, statistic.value, statistic.df, statistic.pvalue, note)
+
+
+def f_test(
+    statistic: Statistic, denominator: float, name: str, null: str, note: str = ""
+) -> HypothesisTest:
+    """A chi-squared statistic whose covariance is estimated, as an F statistic."""
+    count = statistic.df or 1
+    value = statistic.value / count
+    pvalue = float(special.fdtrc(count, denominator, value))
+    return HypothesisTest(name, null, value, count, pvalue, note, float(denominator))
 
 
 def serial_test(statistic: Statistic | None) -> HypothesisTest | None:

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from .columns import Array, Columns, combine, gram, project_out, residual
 from .covariance import Noise, Stratum, moment_covariance
+from .influence import Influence, Piece
 from .inner import Inner, InnerSet
 from .linear import Statistic, influence, inverse_root, linear_gmm, overidentification
 from .mirror import cover_mirror
 from .operators import Lags, Operator, time_effect_basis
 from .solver import EDGE, ON_EDGE, Moments, Solution, admissible_range, minimise, reach
 from .traces import Traces
-from .two_step import Part
+from .two_step import FirstStage, Part
 
 # Moments closer to each other than the inverses are accurate count as one.
 _MOMENT_TOLERANCE = 1e-10
@@ -29,7 +31,7 @@ class JointFit:
     `one_step` says that they are one Newton step from the pilot, not an optimum,
     and `strayed` that they are far from it. `widening` is the factor by which
     `cover_mirror` has raised the standard error of ρ − λ. `swapped` says that
-    2SLS clearly puts ρ where these estimates have λ.
+    2SLS clearly puts ρ where these estimates have λ. `rivals` searches for other optima.
     """
 
     parameters: Array
@@ -41,6 +43,9 @@ class JointFit:
     strayed: bool
     widening: float
     swapped: bool
+    influence: Influence
+    first_stage: FirstStage
+    rivals: Callable[[], list[Solution]]
 
 
 class JointProblem:
@@ -98,7 +103,8 @@ class JointProblem:
         final = stratum(found.parameters)
         covariance, jacobian = moment_covariance([final]), moments.jacobian(found.parameters)
         loadings = influence(jacobian, root)
-        spread, widening = loadings @ covariance @ loadings.T, 1.0
+        local = loadings @ covariance @ loadings.T
+        spread, widening = local, 1.0
         for pair in [] if one_step else self._pairs:
             spread, factor = cover_mirror(moments, root, self._region, found, spread, pair)
             widening = max(widening, factor)
@@ -112,7 +118,45 @@ class JointProblem:
             pilot is not None and self._strays(found.parameters, pilot),
             widening,
             pilot is None and self._is_swapped(found.parameters, moments, products),
+            Influence([Piece.of(final)], -loadings, self._k, spread - local),
+            FirstStage(
+                products,
+                moments.linear[:, 1 : 1 + self._k],
+                self._part.products[1:, 1:],
+                self._part.observations,
+            ),
+            partial(self._rivals, moments, root, products, found.parameters, start),
         )
+
+    def _rivals(
+        self, moments: Moments, root: Array, products: Array, found: Array, start: Array
+    ) -> list[Solution]:
+        """The inner optima where one matrix has both roles, with their objectives less `found`'s.
+
+        `root` holds the variance at `start`. Each point is judged by its own, as in `_first_step`.
+        """
+        if not self._pairs:
+            return []
+        swapped = found.copy()
+        for j, r in self._pairs:
+            swapped[[j, r]] = found[[r, j]]
+        optima = [found]
+        for point in (swapped, *self._starts(moments, products, far=True)):
+            new = minimise(moments, root, point, self._region).parameters
+            inside = reach(self._region, new) < ON_EDGE
+            if inside and all(reach(self._region, new - old) > 0.05 for old in optima):
+                optima.append(new)
+        if len(optima) == 1:
+            return []
+        powers = np.repeat([0.5, 1.0], [len(moments.linear), len(moments.quadratic)])
+        variance = self._noise(moments, start).sigma2
+
+        def objective(point: Array) -> float:
+            scale = (variance / self._noise(moments, point).sigma2) ** powers
+            return float(np.sum((root @ (scale * moments(point))) ** 2))
+
+        own = objective(found)
+        return [Solution(point, objective(point) - own) for point in optima[1:]]
 
     def _is_swapped(self, parameters: Array, moments: Moments, products: Array) -> bool:
         if not self._pairs:
@@ -162,7 +206,7 @@ class JointProblem:
 
         return (min(optima, key=rank) if len(optima) > 1 else optima[0]).parameters
 
-    def _starts(self, moments: Moments, products: Array) -> list[Array]:
+    def _starts(self, moments: Moments, products: Array, far: bool = False) -> list[Array]:
         """2SLS, which weak regressors make poor, then points that favour lag or error."""
         free = self._k - self._p
         cross = moments.linear[:, : self._k + 1]
@@ -172,6 +216,8 @@ class JointProblem:
         points = [(rho, 0 * error), (0 * lag, 0.5 * error)]
         if self._p and self._q:
             points += [(lag, -0.5 * error), (-0.5 * lag, error)]
+        if far:
+            points = [(1.6 * lag, -1.4 * error), (-1.4 * lag, 1.8 * error), points[1]]
         starts = []
         for rho, lam in points:
             target = cross[:, 0] - cross[:, 1 + free :] @ (rho - self._origin[free:])

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +16,7 @@ from scipy import linalg
 from .columns import Array, combine, gram, project_out, residual
 from .covariance import Stratum, moment_covariance
 from .error_process import ErrorFit, Residuals
+from .influence import Influence, Piece
 from .linear import LinearFit, Statistic, inverse_root, linear_gmm, overidentification
 from .operators import Operator, apply
 
@@ -43,6 +45,11 @@ class Part:
     def instrument_products(self) -> Array:
         return gram(self.instruments)
 
+    @property
+    def observations(self) -> int:
+        """The degrees of freedom that the effects leave."""
+        return self.df * (len(self.y) - self.time_effects)
+
     def two_stage(self) -> LinearFit:
         """2SLS on this part alone. Regressors that are collinear only here do no harm."""
         cross = gram(self.instruments, [self.y, *self.regressors])
@@ -65,6 +72,15 @@ def pooled_products(parts: Sequence[Part], k: int) -> Array:
     return total
 
 
+class FirstStage(NamedTuple):
+    """H′H, H′Z and Z′Z for all the regressors Z, and the observations less the effects."""
+
+    instruments: Array
+    cross: Array
+    regressors: Array
+    observations: int
+
+
 @dataclass(frozen=True)
 class FilteredFit:
     """Slopes of the filtered equation, and the joint covariance of slopes and error parameters."""
@@ -74,6 +90,8 @@ class FilteredFit:
     variances: Array
     instrument_test: Statistic | None
     error_test: Statistic | None
+    influence: Influence
+    first_stage: FirstStage
 
 
 def fit_filtered(
@@ -142,6 +160,13 @@ def fit_filtered(
             moments, selection @ covariance[:linear, :linear] @ selection.T, total[used, 1 : 1 + k]
         ),
         None if first_steps else errors.j_test(covariance[linear:, linear:]),
+        Influence([Piece.of(stratum) for stratum in strata], loadings, k),
+        FirstStage(
+            total[np.ix_(used, used)],
+            total[used, 1 : 1 + k],
+            total[1 : 1 + k, 1 : 1 + k],
+            sum(part.observations for part in parts),
+        ),
     )
 
 

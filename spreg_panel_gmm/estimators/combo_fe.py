@@ -8,8 +8,8 @@ from typing import Literal
 from ..core.joint import JointProblem
 from ..core.traces import TraceMethod
 from ..inputs.panel import Form, Panel
-from . import design, recipes
-from .fit import STANDARD_ERRORS, Fit, Recipe
+from . import design, evidence, other_errors, recipes
+from .fit import REWEIGHTED, STANDARD_ERRORS, Fit, Recipe
 
 Method = Literal["gmm", "gs2sls"]
 Robust = Literal["unit", "cluster"] | None
@@ -45,8 +45,11 @@ def estimate(panel: Panel, options: Options) -> Fit:
         factor = panel.n * part.df / ((panel.n - panel.time_effects) * part.df - k)
         fit = replace(fit, covariance=fit.covariance * factor, sigma2=fit.sigma2 * factor)
     settings = {"Method": options.method, "Standard errors": STANDARD_ERRORS[robust]}
-    return replace(fit, robust=robust, settings=settings)
+    moved = robust == "cluster" and (joint or bool(panel.w_error))
+    return replace(fit, robust=robust, settings=settings, notes=[REWEIGHTED] * moved)
 
 
-COMBO = Recipe(estimate, Options, Form(unit_effects=True))
-LAG = Recipe(estimate, Options, Form(unit_effects=True, errors=False))
+COMBO = Recipe(
+    estimate, Options, Form(unit_effects=True), None, other_errors.refit, evidence.review
+)
+LAG = replace(COMBO, form=Form(unit_effects=True, errors=False))

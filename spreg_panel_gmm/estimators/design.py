@@ -16,6 +16,7 @@ from ..exceptions import IdentificationError
 from ..inputs.panel import Panel
 from ..limits import MAX_INSTRUMENTS, check_size
 from .fit import Fit
+from .remedies import advice_on_groups
 
 # A transformed column with less than this share of its sum of squares left is rounding error.
 _ROUNDING = 1e-26
@@ -113,7 +114,11 @@ class Centring:
     def restore(self, fit: Fit) -> Fit:
         change = self.change(len(fit.covariance))
         covariance = change @ fit.covariance @ change.T
-        return replace(fit, parameters=self.coefficients(fit.parameters), covariance=covariance)
+        workings = fit.workings and replace(
+            fit.workings, influence=fit.workings.influence.transformed(change)
+        )
+        parameters = self.coefficients(fit.parameters)
+        return replace(fit, parameters=parameters, covariance=covariance, workings=workings)
 
 
 def between_part(panel: Panel, z: Columns, h: Columns | None = None) -> tuple[Part, Centring]:
@@ -134,13 +139,17 @@ def check_regressors(parts: Sequence[Part], panel: Panel) -> Array:
     """Refuse absorbed or collinear regressors and a perfect fit. Returns the Gram matrix."""
     names = [*["CONSTANT"] * panel.constant, *panel.names, *["the spatial lag of y"] * len(panel.w)]
     products = pooled_products(parts, len(names))
-    observations = sum(part.df * (panel.n - part.time_effects) for part in parts)
-    check_products(products, names, observations, panel.effects)
+    observations = sum(part.observations for part in parts)
+    check_products(products, names, observations, panel.effects, panel)
     return products
 
 
 def check_products(
-    products: Array, names: Sequence[str], observations: int, effects: Effects
+    products: Array,
+    names: Sequence[str],
+    observations: int,
+    effects: Effects,
+    panel: Panel | None = None,
 ) -> None:
     """The checks of `check_regressors`, on the Gram matrix of [y, regressors]."""
     if products[0, 0] == 0:
@@ -152,7 +161,7 @@ def check_products(
         raise IdentificationError(
             f"These regressors are absorbed by {effects}: {', '.join(absorbed[:5])}. Drop them. "
             "A regressor that is constant over time needs random effects, and one that is "
-            "the same for all units needs time_effects=False."
+            "the same for all units needs time_effects=False. " + advice_on_groups(panel)
         )
     if observations <= len(names) + 1:
         raise IdentificationError(
@@ -167,10 +176,17 @@ def check_products(
             f"y is an exact combination of the regressors ({involved}), so there is no error "
             "to model. Check that y is not among them."
         )
+    lags = panel.labels.slx if panel and panel.given_labels else []
+    if own := [term.name for term in lags if term.name in {names[j] for j in dependent}]:
+        raise IdentificationError(
+            f"These regressors are collinear after removing {effects}: {involved}. A variable of "
+            f"the period alone, such as a trend, equals its own spatial lag. To leave {own[-1]} "
+            "out, name the variables to lag in slx_vars=."
+        )
     if dependent:
         raise IdentificationError(
             f"These regressors are collinear after removing {effects}: {involved}. "
-            "Drop one of them. For period dummies use time_effects=True."
+            "Drop one of them. For period dummies use time_effects=True. " + advice_on_groups(panel)
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..core.error_process import (
     hollow_moments,
     kelejian_prucha,
 )
+from ..core.influence import Influence, Piece
 from ..core.inner import UniformSet, plain
 from ..core.inverse_moments import InverseMoments, precisions
 from ..core.linear import linear_gmm
@@ -26,8 +27,8 @@ from ..core.traces import TraceMethod, Traces
 from ..core.two_step import Part
 from ..exceptions import IdentificationError, WeakMomentsWarning
 from ..inputs.panel import Form, Panel
-from . import design
-from .fit import STANDARD_ERRORS, Fit, Recipe, j_test
+from . import design, evidence, other_errors
+from .fit import REWEIGHTED, STANDARD_ERRORS, Fit, Recipe, Workings, j_test
 
 MomentSet = Literal["kp", "best", "lee", "variance", "covariance", "uniform", "adaptive"]
 
@@ -58,31 +59,37 @@ def estimate(panel: Panel, options: Options) -> Fit:
         errors.iterations,
         errors.converged,
     )
+    piece, lam_loadings = Piece.of(errors.strata[0]), errors.loadings
     # The inner matrices are the largest objects of a fit, and the slopes do not need them.
     del errors, residuals
 
     shrinkage = options.shrinkage if moments == "adaptive" else None
-    slopes, slope_covariance, sigma2, settled = _slopes(
+    slopes, loadings, instruments, noise, settled = _slopes(
         part, Filter(operators, lam), options.robust, shrinkage
     )
+    slope_covariance = loadings @ noise.linear(instruments) @ loadings.T
+    piece = replace(piece, errors=noise.values, instruments=instruments)
+    influence = Influence([piece], linalg.block_diag(loadings, lam_loadings), len(slopes))
     converged = converged and settled
     weak = WeakMomentsWarning(
         'moments="uniform" gains information with the periods only, not with the units, '
         'so lambda is very imprecise. Prefer "kp" or "best".'
     )
     equal = 'moments="lee" is consistent only if all units have one error variance.'
+    moved = options.robust == "cluster" and options.weighting == "optimal"
     return Fit(
         panel=panel,
         parameters=np.concatenate([slopes, lam]),
         covariance=linalg.block_diag(slope_covariance, lam_covariance),
-        sigma2=sigma2,
+        sigma2=noise.sigma2,
         j_test=j_test(statistic),
         iterations=iterations,
         converged=converged,
         trace_error=traces.error,
         robust=options.robust,
         warnings=[weak] * (moments == "uniform"),
-        notes=[equal] * (moments == "lee"),
+        notes=[equal] * (moments == "lee") + [REWEIGHTED] * moved,
+        workings=Workings(influence),
         settings={
             "Moments": f"{moments}, {options.weighting} weighting",
             "Iterations": f"{iterations} ({'converged' if converged else 'no convergence'})",
@@ -122,8 +129,11 @@ def _error_process(
 
 def _slopes(
     part: Part, spatial_filter: Filter, robust: str, shrinkage: float | None
-) -> tuple[Array, Array, float, bool]:
-    """Slopes, their covariance, σ² and convergence. A `shrinkage` weights units by precision."""
+) -> tuple[Array, Array, list[Array], Noise, bool]:
+    """Slopes, their loadings on their instruments, the errors, and convergence.
+
+    A `shrinkage` weights the units by their precision.
+    """
     filtered = apply(spatial_filter, [part.y, *part.regressors])
     effect = spatial_filter.time_effect(len(part.y)) if part.time_effects else None
     y, *x = project_out(filtered, effect)
@@ -131,7 +141,7 @@ def _slopes(
     fit = linear_gmm(products[1:, 1:], products[1:])
     noise = Noise(residual(y, x, fit.coefficients), part.df, robust)
     if shrinkage is None or not x:
-        return fit.coefficients, fit.loadings @ noise.linear(x) @ fit.loadings.T, noise.sigma2, True
+        return fit.coefficients, fit.loadings, x, noise, True
 
     for _ in range(500):
         weights, previous = precisions(noise.unit_variances, shrinkage), fit.coefficients
@@ -149,7 +159,8 @@ def _slopes(
     weighted = [column * weights[:, None] for column in x]
     scores = [unit_products(column, noise.values)[:, None] for column in weighted]
     loadings = np.linalg.inv(products[1:, 1:] - 2 / part.df * gram(scores))
-    return fit.coefficients, loadings @ noise.linear(weighted) @ loadings.T, noise.sigma2, settled
+    return fit.coefficients, loadings, weighted, noise, settled
 
 
-RECIPE = Recipe(estimate, Options, Form(unit_effects=True, lags=False))
+FORM = Form(unit_effects=True, lags=False)
+RECIPE = Recipe(estimate, Options, FORM, None, other_errors.refit, evidence.review)

@@ -12,12 +12,16 @@ import numpy as np
 from ..core.columns import Array, Columns, residual, to_long
 from ..core.effects import Effects
 from ..core.hypothesis import HypothesisTest, describe
+from ..core.influence import Influence
 from ..core.linear import Statistic
 from ..core.operators import Filter
 from ..core.sandwich import Errors
+from ..core.solver import Solution
+from ..core.two_step import FirstStage
 from ..exceptions import EstimationWarning, InputError
 from ..inputs.panel import Form, Panel
 from .checks import boundary_warnings, dynamic_radius, numerical_warnings
+from .omissions import common_shocks, group_dummies
 
 STANDARD_ERRORS = {
     None: "homoskedastic errors",
@@ -25,6 +29,23 @@ STANDARD_ERRORS = {
     "unit": "robust to a variance per unit",
     "cluster": "clustered by unit",
 }
+REWEIGHTED = (
+    'robust="cluster" also reweights the moments, so it moves the coefficients. To change only '
+    'the standard errors, fit without it and call with_errors("cluster").'
+)
+
+
+@dataclass(frozen=True)
+class Workings:
+    """What a method leaves for the checks and for other standard errors. No result keeps it.
+
+    With `joint`, quadratic moments identify the lags of y too. `rivals` finds other optima.
+    """
+
+    influence: Influence
+    first_stage: FirstStage | None = None
+    joint: bool = False
+    rivals: Callable[[], list[Solution]] = list
 
 
 @dataclass(frozen=True)
@@ -64,6 +85,7 @@ class Fit:
     absent: bool = False
     serial: HypothesisTest | None = None
     state: Any = None
+    workings: Workings | None = None
     robust: str | None = None
     title: str = ""
     settings: Mapping[str, str] = field(default_factory=dict)
@@ -142,6 +164,11 @@ class Fit:
     def innovations(self) -> Array:
         return self.error_filter @ self.residuals if self.filtered is None else self.filtered
 
+    @property
+    def shocks(self) -> Array:
+        """The innovations up to a level per unit, at no cost while there are `workings`."""
+        return self.workings.influence.pieces[0].errors if self.workings else self.innovations
+
 
 def j_test(statistic: Statistic | None, name: str = "J test") -> HypothesisTest | None:
     return None if statistic is None else describe(statistic, name, "the moment conditions hold")
@@ -152,7 +179,8 @@ class Recipe:
     """A method: its function, its frozen options and the form of its model.
 
     `check` refuses what it cannot fit. The Base classes skip that. `errors` gives one of its
-    fits other standard errors.
+    fits other standard errors. `review` adds the warnings that the data earn, which a
+    bootstrap's refits skip.
     """
 
     estimate: Callable[[Panel, Any], Fit]
@@ -160,6 +188,7 @@ class Recipe:
     form: Form
     check: Callable[[Panel, Any], None] | None = None
     errors: Callable[[Fit, Errors], Fit] | None = None
+    review: Callable[[Fit], Fit] | None = None
 
     def choose(self, arguments: Mapping[str, Any]) -> Any:
         """This method's own options among a constructor's arguments."""
@@ -172,16 +201,27 @@ class Recipe:
     def run(self, panel: Panel, options: Any) -> Fit:
         """The fit, with the warnings that every method is checked for."""
         fit = self.estimate(panel, options)
+        fit = self.review(fit) if self.review else fit
         radius = dynamic_radius(panel, fit.parameters)
         found = [
             *(panel.given_labels.warnings if panel.given_labels else ()),
             *fit.warnings,
             *boundary_warnings({"rho": fit.lag_filter, "lambda": fit.error_filter}, radius),
             *numerical_warnings(fit.covariance, fit.iterations, fit.converged, fit.trace_error),
+            *group_dummies(panel),
         ]
+        # Equations in differences have their own test.
+        if panel.t > 1 and not (panel.time_effects or fit.differenced):
+            found += common_shocks(panel, fit.shocks, general=self.form.general)
         covariance = (fit.covariance + fit.covariance.T) / 2
         return replace(
-            fit, covariance=covariance, warnings=found, radius=radius, recipe=self, options=options
+            fit,
+            workings=None,
+            covariance=covariance,
+            warnings=found,
+            radius=radius,
+            recipe=self,
+            options=options,
         )
 
 

@@ -10,13 +10,15 @@ import numpy as np
 
 from ..core.error_process import ErrorFit, fit_components
 from ..core.linear import linear_gmm
+from ..core.sandwich import Errors
 from ..core.two_step import Part, fit_filtered
 from ..exceptions import IdentificationError, NegativeVarianceWarning
 from ..inputs.panel import Form, Panel
-from . import design, recipes
-from .fit import Fit, Recipe, j_test
+from . import design, evidence, other_errors, recipes
+from .fit import Fit, Recipe, Workings, j_test
 
 Weighting = Literal["initial", "partial", "full"]
+Robust = Literal["cluster"] | None
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Options:
     weighting: Weighting = "partial"
     w_lags: int = 2
     lag_q: bool = False
+    robust: Robust = None
 
 
 def split(panel: Panel, options: Options) -> tuple[list[Part], design.Centring]:
@@ -92,8 +95,16 @@ def estimate(panel: Panel, options: Options) -> Fit:
         components=("sigma2_v", "sigma2_1"),
         warnings=[negative] if effects < 0 else [],
         settings=settings | {"sigma2_mu": f"{effects:.6g}", "theta": f"{theta:.4f}"},
+        workings=Workings(found_fit.influence, found_fit.first_stage),
     )
-    return centring.restore(fit)
+    fit = centring.restore(fit)
+    return other_errors.under(fit, Errors("cluster"), traces) if options.robust else fit
+
+
+def _other_errors(fit: Fit, errors: Errors) -> Fit:
+    if errors.kind != "classical":
+        other_errors.check_whole_units(errors, "A random effect ties all of a unit's errors")
+    return other_errors.refit(replace(fit, options=replace(fit.options, robust=None)), errors)
 
 
 def _allow_for_slopes(errors: ErrorFit, parts: Sequence[Part], panel: Panel) -> ErrorFit:
@@ -108,6 +119,6 @@ def _allow_for_slopes(errors: ErrorFit, parts: Sequence[Part], panel: Panel) -> 
     return replace(errors, variances=variances, strata=strata)
 
 
-ERROR = Recipe(estimate, Options, Form(lags=False))
-COMBO = Recipe(estimate, Options, Form())
-LAG = Recipe(estimate, Options, Form(errors=False))
+COMBO = Recipe(estimate, Options, Form(), None, _other_errors, evidence.review)
+ERROR = replace(COMBO, form=Form(lags=False))
+LAG = replace(COMBO, form=Form(errors=False))

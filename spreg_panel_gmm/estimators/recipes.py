@@ -29,7 +29,7 @@ from ..exceptions import (
 )
 from ..inputs.panel import Panel
 from . import design
-from .fit import Fit, j_test
+from .fit import Fit, Workings, j_test
 
 
 def is_endogenous(panel: Panel) -> bool:
@@ -105,6 +105,7 @@ def spatial_two_stage(
         iterations=errors.iterations,
         converged=errors.converged,
         trace_error=traces.error,
+        workings=Workings(found.influence, found.first_stage),
     )
 
 
@@ -116,7 +117,8 @@ def simple_gmm(problem: JointProblem, part: Part, panel: Panel, *, hollow: bool)
     )
 
 
-def from_joint(found: JointFit, panel: Panel, traces: Traces, steps: int = 2) -> Fit:
+def from_joint(found: JointFit, panel: Panel, traces: Traces, pilot: JointFit | None = None) -> Fit:
+    simple = pilot or found
     warnings: list[EstimationWarning] = []
     if found.swapped:
         warnings.append(
@@ -140,8 +142,9 @@ def from_joint(found: JointFit, panel: Panel, traces: Traces, steps: int = 2) ->
         covariance=found.covariance,
         sigma2=found.noise.sigma2,
         j_test=j_test(found.j_test),
-        iterations=steps,
+        iterations=3 if pilot else 2,
         converged=found.converged,
         trace_error=traces.error,
         warnings=warnings,
+        workings=Workings(found.influence, simple.first_stage, True, simple.rivals),
     )

@@ -16,9 +16,9 @@ from ..core.sandwich import Errors
 from ..core.solver import ON_EDGE
 from ..core.traces import TraceMethod
 from ..core.two_step import Part
-from ..exceptions import ConvergenceWarning
+from ..exceptions import ConvergenceWarning, UnknownOptionError
 from ..inputs.panel import Form, Panel
-from . import design, recipes, score
+from . import design, evidence, other_errors, recipes, score
 from .fit import STANDARD_ERRORS, Fit, Recipe
 
 Method = Literal["best", "normal", "zero_diagonal", "gmm", "b2sls", "g2sls", "score", "qml"]
@@ -101,7 +101,7 @@ def _estimate(panel: Panel, options: Options) -> Fit:
         method, expected(pilot.parameters[:k], error), pilot.noise.values, lag, error, policy
     )
     found = problem.fit(*moments, pilot)
-    fit = recipes.from_joint(found, panel, policy, steps=3)
+    fit = recipes.from_joint(found, panel, policy, pilot)
     strayed = ConvergenceWarning(
         f'The spatial estimates of method="{method}" have left the neighbourhood of their '
         "consistent start. Heteroskedasticity or a wrong model can do that: compare with "
@@ -148,4 +148,18 @@ def _expected_regressors(part: Part, panel: Panel, slopes: Array) -> list[Array]
     return columns + [c * (np.abs(c).max() > 1e-8 * np.abs(mean).max()) for c in centred]
 
 
-RECIPE = Recipe(estimate, Options, Form(periods=False))
+def _other_errors(fit: Fit, errors: Errors) -> Fit:
+    method = fit.options.method
+    equal_variances = method in ("best", "normal", "qml") or (
+        method == "gmm" and not fit.options.robust
+    )
+    if equal_variances and errors.kind != "classical" and (fit.panel.w or fit.panel.w_error):
+        raise UnknownOptionError(
+            f'The estimates of method="{method}" need independent errors of one variance, so no '
+            'other standard errors can mend them. Refit with method="score", "zero_diagonal" or '
+            '"g2sls" first.'
+        )
+    return (score.other_errors if fit.state else other_errors.refit)(fit, errors)
+
+
+RECIPE = Recipe(estimate, Options, Form(periods=False), None, _other_errors, evidence.review)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -72,15 +72,21 @@ def _warnings(fit: Fit, errors: Errors, found: Sandwich) -> list[EstimationWarni
             )
         )
     if errors.kind in ("classical", "white") and not fit.skipped:
-        serial = serial_statistic(fit.innovations) if fit.panel.t > 2 else None
-        if serial and serial.pvalue < 0.01:
-            warned.append(
-                SerialCorrelationWarning(
-                    f"The residuals are serially correlated (z = {serial.value:.1f}), which these "
-                    'standard errors rule out. Use with_errors("cluster").'
-                )
-            )
+        warned += serial_warning(fit)
     return warned
+
+
+def serial_warning(fit: Fit) -> list[EstimationWarning]:
+    """For a static fit whose standard errors rule out serial correlation."""
+    serial = serial_statistic(fit.shocks) if fit.panel.t > 2 else None
+    if serial is None or serial.pvalue >= 0.01:
+        return []
+    return [
+        SerialCorrelationWarning(
+            f"The residuals are serially correlated (z = {serial.value:.1f}), which these "
+            'standard errors rule out. Use with_errors("cluster").'
+        )
+    ]
 
 
 def apply(fit: Fit, errors: Errors, found: Sandwich) -> Fit:
@@ -99,6 +105,25 @@ def apply(fit: Fit, errors: Errors, found: Sandwich) -> Fit:
 
 
 def with_errors(fit: Fit, errors: Errors) -> Fit:
-    if fit.recipe.errors is None:
+    """The fit with other errors, and with a recipe that gives a bootstrap's refits the same."""
+    recipe = fit.recipe
+    if recipe.errors is None:
         raise InputError("This model has no other standard errors.")
-    return fit.recipe.errors(fit, errors)
+    if isinstance(recipe.estimate, _Then):
+        recipe = recipe.estimate.recipe
+    found = recipe.errors(replace(fit, recipe=recipe), errors)
+    if hasattr(fit.options, "errors"):
+        return replace(found, options=replace(fit.options, errors=errors))
+    return replace(found, recipe=replace(recipe, estimate=_Then(recipe, errors)))
+
+
+@dataclass(frozen=True)
+class _Then:
+    """A recipe's estimate, followed by other errors."""
+
+    recipe: Any
+    errors: Errors
+
+    def __call__(self, panel: Panel, options: Any) -> Fit:
+        fit = replace(self.recipe.estimate(panel, options), recipe=self.recipe, options=options)
+        return self.recipe.errors(fit, self.errors)

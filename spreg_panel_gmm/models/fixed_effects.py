@@ -58,7 +58,9 @@ class GM_ErrorFE(Model):
     weighting : {"optimal", "identity"}
         How the moments are weighted.
     robust : {"unit", "cluster"}
-        "unit" allows a variance per unit, "cluster" also serial correlation.
+        "unit" allows a variance per unit, "cluster" also serial correlation. The choice
+        also weights the moments, so it moves λ and with it the slopes; `with_errors`
+        changes only the standard errors.
     shrinkage : float
         For "adaptive", the κ of the weights 1/(sᵢ + κ·mean(s)). Near 0 the tests
         reject too often in short panels.

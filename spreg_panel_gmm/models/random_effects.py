@@ -52,6 +52,7 @@ class GM_ErrorEC(Model):
     {weighting}
     full_weights : bool
         spreg's spelling of ``weighting="full"``.
+    {re_robust}
     {constant}
     {time_effects}
     {options_and_attributes}
@@ -76,6 +77,7 @@ class GM_ErrorEC(Model):
         *,
         weighting: Weighting = random_effects.Options.weighting,
         full_weights: bool = False,
+        robust: random_effects.Robust = random_effects.Options.robust,
         constant: bool = True,
         time_effects: bool = False,
         slx_lags: int = 0,
@@ -116,6 +118,7 @@ class GM_ComboRE(Model):
     {weighting}
     {w_lags}
     {endogenous}
+    {re_robust}
     {constant}
     {time_effects}
     {options_and_attributes}
@@ -148,6 +151,7 @@ class GM_ComboRE(Model):
         q: Any = None,
         name_yend: Names = None,
         name_q: Names = None,
+        robust: random_effects.Robust = random_effects.Options.robust,
         constant: bool = True,
         time_effects: bool = False,
         slx_lags: int = 0,
@@ -177,6 +181,7 @@ class GM_LagRE(Model):
     {lag_weights}
     {w_lags}
     {endogenous}
+    {re_robust}
     {constant}
     {time_effects}
     {options_and_attributes}
@@ -197,6 +202,7 @@ class GM_LagRE(Model):
         q: Any = None,
         name_yend: Names = None,
         name_q: Names = None,
+        robust: random_effects.Robust = random_effects.Options.robust,
         constant: bool = True,
         time_effects: bool = False,
         slx_lags: int = 0,

@@ -18,7 +18,7 @@ from ..estimators.fit import Fit, Recipe, fit_of
 from ..estimators.standard_errors import Robust, read_errors, with_errors
 from ..exceptions import UnknownOptionError
 from ..inputs.prepare import ARRAY_OPTIONS, LAG_OPTIONS, from_arrays
-from ..postestimation import likelihood, residuals, tables
+from ..postestimation import likelihood, residuals, tables, wald
 from ..shared_docs import documented
 
 _Value = TypeVar("_Value")
@@ -103,6 +103,21 @@ class Results(metaclass=ABCMeta):
         _differenced,
     )
     first_stage = _result("The first-stage F of each instrumented term.", tables.first_stage)
+    common_factor_test = _result(
+        "In a Durbin model, the Wald test of θ + ρβ = 0, which leaves a spatial error.",
+        lambda f: wald.durbin_test(f, "Common factor"),
+        wald.is_durbin,
+    )
+    lag_test = _result(
+        "In a Durbin model, the Wald test of no lags of x, which leaves the lag model.",
+        lambda f: wald.durbin_test(f, "Lag model"),
+        wald.is_durbin,
+    )
+    slx_test = _result(
+        "In a Durbin model, the Wald test of no spatial lags of y, which leaves the SLX model.",
+        lambda f: wald.durbin_test(f, "SLX model"),
+        wald.is_durbin,
+    )
     logll = _result('The log-likelihood of "qml".', likelihood.log_likelihood, likelihood.exists)
 
     @property
@@ -129,6 +144,12 @@ class Results(metaclass=ABCMeta):
         -------
         Model
             A new result. This one is unchanged.
+
+        Notes
+        -----
+        Errors that are not valid for a model are refused. Random effects and `GM_Dynamic`
+        take "hac" and clusters of whole units. `GM_SARAR` needs a method that allows
+        unequal variances. The J test stays that of the original fit.
         """
         errors = read_errors(self._fit.panel, robust, cluster, gwk, lags)
         return self._of(with_errors(self._fit, errors))

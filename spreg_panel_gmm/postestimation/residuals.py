@@ -9,6 +9,7 @@ from ..core.columns import Array
 from ..core.hypothesis import HypothesisTest
 from ..core.serial import serial_statistic
 from ..estimators.fit import Fit
+from . import wald
 
 
 def reduced_form(fit: Fit) -> Array | None:
@@ -49,13 +50,11 @@ def tests_and_notes(fit: Fit) -> tuple[list[HypothesisTest], list[str]]:
     serial, notes = serial_test(fit), list(fit.panel.labels.notes)
     if serial is None and in_levels(fit):
         notes.append("The serial-correlation test is skipped: it needs at least 3 periods.")
-    elif serial and serial.pvalue < 0.05 and fit.robust != "cluster" and not fit.state:
-        remedy = "a fixed-effects model with " * bool(fit.components) + 'robust="cluster"'
+    elif serial and 0.01 <= serial.pvalue < 0.05 and fit.robust in (None, "unit", "white"):
+        # Below 1% the fit has warned.
         notes.append(
-            "The residuals are serially correlated, so these standard errors are likely too "
-            f"small. Switch to {remedy}."
+            "The residuals may be serially correlated, which would make these standard errors "
+            'too small. Compare with with_errors("cluster").'
         )
-    return [test for test in (fit.j_test, serial, *fit.ar_tests, fit.level_test) if test], [
-        *notes,
-        *fit.notes,
-    ]
+    tests = [fit.j_test, serial, *fit.ar_tests, fit.level_test, *wald.durbin_tests(fit)]
+    return [test for test in tests if test], [*notes, *fit.notes]

@@ -189,7 +189,7 @@ def test_wald_test():
     assert found.df == 2 and "lambda[a b] = lambda[c]" in found.null
     assert model.wald_test({"x": model.betas[2, 0]}).pvalue == pytest.approx(1)
     assert_allclose(model.wald_test({"x": 1e-12}).statistic, model.wald_test(["x", "x"]).statistic)
-    for bad in ("z = 0", "x * x = 1", "", "x = 1, x = 2"):
+    for bad in ("z = 0", "x @ x = 1", "", "x = 1, x = 2"):
         with pytest.raises(gmm.InputError, match="restrictions"):
             model.wald_test(bad)
 
