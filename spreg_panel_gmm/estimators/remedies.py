@@ -58,6 +58,7 @@ def panel_call(panel: Panel, absorbed: str = "", without: Collection[str] = ()) 
     options |= {"time_lag": True} if panel.time_lags else {}
     options |= {"spacetime_lag": True} if panel.spacetime_lag else {}
     text = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    text += ", ids=ids" * bool(labels and labels.weights.units.given)
     if panel.w and panel.w_error and [*map(id, panel.w)] != [*map(id, panel.w_error)]:
         text += ", w_error=w_error"
     return f"GM_Panel.from_formula({formula!r}, data, w, {text})"

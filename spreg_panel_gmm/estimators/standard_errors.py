@@ -112,8 +112,10 @@ def with_errors(fit: Fit, errors: Errors) -> Fit:
     if isinstance(recipe.estimate, _Then):
         recipe = recipe.estimate.recipe
     found = recipe.errors(replace(fit, recipe=recipe), errors)
-    if hasattr(fit.options, "errors"):
-        return replace(found, options=replace(fit.options, errors=errors))
+    if state := fit.state:
+        own = replace(state.options, errors=errors)
+        options = own if isinstance(fit.options, type(own)) else fit.options
+        return replace(found, state=replace(state, options=own), options=options)
     return replace(found, recipe=replace(recipe, estimate=_Then(recipe, errors)))
 
 

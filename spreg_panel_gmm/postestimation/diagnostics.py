@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,19 @@ from ..core.operators import Operator, apply, row_sums_of_product
 from ..estimators import design
 from ..exceptions import InputError
 from ..inputs.formulas import Request
+from ..inputs.options import check_values
 from ..inputs.panel import Form, Panel, indexed
 from ..inputs.prepare import prepare
+from . import lagrange
 
 _NO_LAG, _NO_ERROR = "no spatial lag of y", "no spatial error correlation"
+_NO_TIES = "no correlation between units"
+_NULLS = {
+    "LM lag": _NO_LAG,
+    "LM error": _NO_ERROR,
+    "Robust LM lag": f"{_NO_LAG}, allowing for a spatial error",
+    "Robust LM error": f"{_NO_ERROR}, allowing for a spatial lag",
+}
 
 
 @dataclass(frozen=True)
@@ -42,13 +51,21 @@ class _Regression:
 
 
 def panel_diagnostics(
-    y: Any, x: Any, w: Any, *, unit: Any = None, time: Any = None, ids: Any = None
+    y: Any,
+    x: Any,
+    w: Any,
+    *,
+    unit: Any = None,
+    time: Any = None,
+    ids: Any = None,
+    time_effects: bool = False,
+    robust: Literal["cluster"] | None = None,
 ) -> pd.DataFrame:
     """Run the usual specification tests on a panel, from its pooled and within OLS fits.
 
     The tests are the LM and robust LM tests for a spatial lag and a spatial error,
     Moran's I of the residuals, the joint and marginal tests of Baltagi, Song and Koh
-    (2003), and Pesaran's CD. They assume homoskedastic errors and no time effects.
+    (2003), and Pesaran's CD. Absent rows and NaN are gaps, which the tests leave out.
 
     Parameters
     ----------
@@ -60,6 +77,13 @@ def panel_diagnostics(
         With a formula, the columns that identify the rows.
     ids : sequence, optional
         The units in the weights' order, if the weights lack the data's ids.
+    time_effects : bool
+        Whether both fits have period effects. Pesaran's CD is then left out, as they
+        remove what it measures.
+    robust : {None, "cluster"}
+        By default the tests assume independent errors of one variance. "cluster" allows
+        any variances and serial correlation. It leaves out the tests of Baltagi, Song
+        and Koh, whose null is that there is no correlation within units.
 
     Returns
     -------
@@ -67,8 +91,8 @@ def panel_diagnostics(
         One row per test: ``statistic``, ``df`` (missing unless chi-squared),
         ``pvalue`` and ``null``. The within LM statistics count T − 1 periods, as
         demeaning leaves; ``uncorrected`` counts T, as splm and spreg do, which
-        rejects too often. For Moran's I the statistic is its z value, and
-        ``estimate`` is I itself.
+        rejects too often, and is missing with gaps or either option. For Moran's I
+        the statistic is its z value, and ``estimate`` is I itself.
 
     Examples
     --------
@@ -78,9 +102,11 @@ def panel_diagnostics(
     >>> print(f"{tests.loc['Pesaran CD (within)', 'statistic']:.3f}")
     -0.438
     """
+    check_values(panel_diagnostics, {"time_effects": time_effects, "robust": robust})
     if isinstance(y, str):
         y, x = Request(y, x, unit, time, capture_context(1) or {}, reference_levels=True), None
-    data = prepare(y, x, w, {"ids": ids, "yend": None, "q": None}, Form(lags=False))
+    options = {"ids": ids, "yend": None, "q": None, "time_effects": time_effects}
+    data = prepare(y, x, w, options, Form(lags=False, gaps=True))
     labels = data.labels
     if data.yend:
         raise InputError(
@@ -88,6 +114,55 @@ def panel_diagnostics(
         )
     for warning in labels.warnings:
         warnings.warn(warning, stacklevel=2)
+    observed = np.isfinite(data.y)
+    for column in data.x:
+        observed &= np.isfinite(column)
+    # Periods that only supply a formula's lags are no gaps.
+    if not (used := observed.any(axis=0)).all():
+        data = replace(data, y=data.y[:, used], x=[column[:, used] for column in data.x])
+        observed = observed[:, used]
+    plain = observed.all() and data.t > 1 and not (time_effects or robust)
+    rows = _balanced(data) if plain else _general(data, observed, bool(robust))
+    columns = ["statistic", "df", "pvalue", "null", "uncorrected", "estimate"]
+    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="test"), columns)
+    return table.astype({"df": float})
+
+
+def _general(data: Panel, observed: Array, clustered: bool) -> dict[str, dict[str, Any]]:
+    fits = {
+        kind: lagrange.Regression.fit(data.y, data.x, replace(data.effects, units=units), observed)
+        for kind, units in (("pooled", False), ("within", True))
+    }
+    pooled, within = fits.values()
+    # As in a balanced panel, the within fit may lose regressors that are constant over time.
+    for fit, x in ((pooled, data.x), (within, [])):
+        swept = [fit.sweep(data.y), *fit.columns[: len(x)]]
+        sizes = np.array([np.nansum(column**2) for column in (data.y, *x)])
+        products = gram(swept)
+        alive = products.diagonal() > 1e-18 * sizes
+        names = data.names[: len(x)]
+        design.check_products(products * np.outer(alive, alive), names, fit.df, fit.effects, data)
+    rows: dict[str, dict[str, Any]] = {}
+    for label, w in data.labels.weights.error.items():
+        found, scores = {}, {}
+        for kind, fit in fits.items():
+            values, scores[kind], moran = lagrange.lagrange(fit, w, clustered)
+            for (name, null), value in zip(_NULLS.items(), values, strict=True):
+                found[f"{name} ({kind})"] = _row(Statistic(float(value), 1), null)
+            found[f"Moran's I ({kind})"] = _row(Statistic(scores[kind]), _NO_ERROR, estimate=moran)
+        if not clustered:
+            # The unbalanced form of Baltagi and Li (1990).
+            counts, errors = observed.sum(axis=1), pooled.errors
+            excess = np.sum(errors.sum(axis=1) ** 2) / np.vdot(errors, errors) - 1
+            effects = excess * counts.sum() / np.sqrt(2 * counts @ (counts - 1))
+            found |= _effects_and_error(effects, scores["pooled"])
+        rows |= {indexed(name, label): row for name, row in found.items()}
+    if not data.time_effects:
+        rows["Pesaran CD (within)"] = _row(Statistic(lagrange.dependence(within.errors)), _NO_TIES)
+    return rows
+
+
+def _balanced(data: Panel) -> dict[str, dict[str, Any]]:
     within = design.within_part(data, data.x)
     design.check_regressors([within, design.between_part(data, data.x)[0]], data)
     design.check_products(within.products[:1, :1], [], data.n, Effects(units=True))
@@ -97,7 +172,7 @@ def panel_diagnostics(
         "within": _Regression.fit(within.y, within.regressors, data.t - 1),
     }
     rows: dict[str, dict[str, Any]] = {}
-    for label, operator in labels.weights.error.items():
+    for label, operator in data.labels.weights.error.items():
         pairs = (operator.matrix, operator.T.matrix)
         trace = sum(float(row_sums_of_product(operator.matrix, other).sum()) for other in pairs)
         found = {
@@ -110,9 +185,7 @@ def panel_diagnostics(
         found |= _baltagi_song_koh(fits["pooled"].errors, operator, trace)
         rows |= {indexed(name, label): row for name, row in found.items()}
     rows["Pesaran CD (within)"] = _pesaran(fits["within"].errors, data)
-    columns = ["statistic", "df", "pvalue", "null", "uncorrected", "estimate"]
-    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="test"), columns)
-    return table.astype({"df": float})
+    return rows
 
 
 def _row(statistic: Statistic, null: str, **more: float) -> dict[str, Any]:
@@ -138,13 +211,7 @@ def _lagrange(fit: _Regression, w: Operator, trace: float) -> dict[str, dict[str
         j = t + own
         return [a**2 / j, b**2 / t, (a - b) ** 2 / own, (b - t / j * a) ** 2 / (t * own / j)]
 
-    nulls = {
-        "LM lag": _NO_LAG,
-        "LM error": _NO_ERROR,
-        "Robust LM lag": f"{_NO_LAG}, allowing for a spatial error",
-        "Robust LM error": f"{_NO_ERROR}, allowing for a spatial lag",
-    }
-    found = zip(nulls.items(), statistics(fit.df), statistics(errors.shape[1]), strict=True)
+    found = zip(_NULLS.items(), statistics(fit.df), statistics(errors.shape[1]), strict=True)
     return {
         name: _row(Statistic(float(v), 1), null, uncorrected=raw) for (name, null), v, raw in found
     }
@@ -170,6 +237,11 @@ def _baltagi_song_koh(errors: Array, w: Operator, trace: float) -> dict[str, dic
     (n, t), squares = errors.shape, np.vdot(errors, errors)
     effects = np.sqrt(n * t / (2 * (t - 1))) * (np.sum(errors.sum(axis=1) ** 2) / squares - 1)
     spatial = n * np.sqrt(t / trace) * np.vdot(errors, w @ errors) / squares
+    return _effects_and_error(effects, spatial)
+
+
+def _effects_and_error(effects: float, spatial: float) -> dict[str, dict[str, Any]]:
+    """The tests of Baltagi, Song and Koh, from their two standard normal scores."""
     neither = f"no random effects and {_NO_ERROR}"
     # Against positive values only, the statistic is a mixture of chi-squared laws.
     one_sided = max(effects, 0.0) ** 2 + max(spatial, 0.0) ** 2
@@ -191,4 +263,4 @@ def _pesaran(errors: Array, data: Panel) -> dict[str, Any]:
     varying = sizes > 1e-12 * sizes.max()
     n, total = int(varying.sum()), (errors[varying] / sizes[varying, None]).sum(axis=0)
     value = np.sqrt(2 * data.t / (n * (n - 1))) * (total @ total - n) / 2
-    return _row(Statistic(float(value)), "no correlation between units")
+    return _row(Statistic(float(value)), _NO_TIES)

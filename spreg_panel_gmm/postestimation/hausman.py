@@ -10,27 +10,37 @@ from ..core.columns import Array, gram
 from ..core.hypothesis import HypothesisTest, describe
 from ..core.linear import Statistic, inverse_root
 from ..core.operators import apply
+from ..core.sandwich import Errors
+from ..estimators.design import varies
 from ..estimators.fit import Fit, fit_of
 from ..estimators.random_effects import split
+from ..estimators.standard_errors import with_errors
 from ..exceptions import InputError
 from ..inputs.ids import few, locate
 from ..inputs.options import check_choice
+from .wald import hotelling
 
 _NULL = "the unit effects are uncorrelated with the regressors, so random effects is consistent"
 
 
 def hausman(
-    fe: Any, re: Any, *, method: Literal["between", "difference"] = "between"
+    fe: Any,
+    re: Any = None,
+    *,
+    method: Literal["between", "difference"] = "between",
+    robust: Literal["cluster"] | None = None,
 ) -> HypothesisTest:
     """Test a random-effects model against its fixed-effects counterpart.
 
     Parameters
     ----------
-    fe : GM_ErrorFE, GM_ComboFE or GM_LagFE
-        The fixed-effects fit.
-    re : GM_ErrorEC, GM_ComboRE or GM_LagRE
+    fe : GM_ErrorFE, GM_ComboFE, GM_LagFE or GM_Panel
+        The fixed-effects fit. A `GM_Panel` must be static, with unit or two-way effects.
+    re : GM_ErrorEC, GM_ComboRE or GM_LagRE, optional
         The random-effects fit of the same equation, which may add regressors
-        that are constant over time.
+        that are constant over time. Without it, the test is of whether the estimated
+        unit effects are correlated with the regressors' unit means, as in Mundlak
+        (1978). That form takes gaps, and is always clustered.
     method : {"between", "difference"}
         "between" contrasts `fe` with the between part of `re`. The two are
         uncorrelated, so their covariances add, and the test is valid for any `fe`,
@@ -38,11 +48,15 @@ def hausman(
         equals the textbook statistic. "difference" is the textbook formula on the two
         fits; if their covariances' difference is not positive definite, it tests
         only the directions in which it is positive, and says so.
+    robust : {None, "cluster"}
+        "cluster" allows unequal variances and serial correlation on both sides. It is
+        implied if either fit has clustered, "hac" or Driscoll-Kraay errors from
+        `GM_Panel`, `with_errors` or the random-effects classes' `robust`.
 
     Returns
     -------
     HypothesisTest
-        The chi-squared test on the coefficients that both models have.
+        The test on the coefficients that both models have: chi-squared, or F if clustered.
 
     Examples
     --------
@@ -54,17 +68,51 @@ def hausman(
     True
     """
     check_choice("method", method, ("between", "difference"))
+    check_choice("robust", robust, (None, "cluster"))
+    fixed, random = _pair(fe, re)
+    given = [fit for fit in (fixed, random) if fit and fit.df is not None]
+    if random and not robust and all(fit.robust in (None, "white") for fit in given):
+        return _contrast(fixed, random, method)
+    if method == "difference":
+        raise InputError(
+            'method="difference" needs a random-effects fit that is efficient, which clustered '
+            'errors deny. Use method="between".'
+        )
+    if fixed.df is None or fixed.robust in (None, "white"):
+        fixed = with_errors(fixed, Errors("cluster"))
+    return _clustered(fixed, *(_unit_means(fixed, random) if random else _unit_effects(fixed)))
+
+
+def _pair(fe: Any, re: Any) -> tuple[Fit, Fit | None]:
+    """The two records, once they are seen to be of the right kinds."""
+    if any(type(model).__module__.split(".")[0] == "spreg" for model in (fe, re)):
+        raise InputError(
+            "hausman takes models of this package. For spreg's maximum-likelihood pair, such as "
+            "Panel_FE_Lag and Panel_RE_Lag, call spreg.panel_Hausman(fe, re); or fit GM_Panel "
+            "and call hausman(model)."
+        )
     try:
-        fixed, random = fit_of(fe), fit_of(re)
-        paired = fixed.effects.units and not fixed.skipped and bool(random.components)
+        fixed, random = fit_of(fe), None if re is None else fit_of(re)
+        paired = fixed.effects.units and not fixed.skipped and (not random or random.components)
     except InputError:
         paired = False
-    if not paired or not (fixed.panel.given_labels and random.panel.given_labels):
+    if not paired or not all(fit.panel.given_labels for fit in (fixed, random) if fit):
         raise InputError(
             "hausman(fe, re) needs a fixed-effects model first and a random-effects model second; "
-            f"got {type(fe).__name__} and {type(re).__name__}."
+            f"got {type(fe).__name__} and {type(re).__name__}. The first must be static, with "
+            "unit effects."
         )
-    return _contrast(fixed, random, method)
+    if fixed.effects.groups or fixed.panel.regimes:
+        raise InputError(
+            "Random effects have no counterpart to a model with regimes, or with effects beyond "
+            'unit and period. Test the model with effects="unit" or "twoway" alone.'
+        )
+    if random and (fixed.n < fixed.panel.y.size or fixed.panel.by_period):
+        raise InputError(
+            "The random-effects classes take neither gaps nor changing weights, so these two fits "
+            "are no pair. Call hausman(fe) alone."
+        )
+    return fixed, random
 
 
 def _contrast(fe: Fit, re: Fit, method: str) -> HypothesisTest:
@@ -146,3 +194,69 @@ def _between_contrast(re: Fit, shared: list[int], slopes: Array, covariance: Arr
             "No shared regressor varies between the units, so there is nothing to test."
         )
     return Statistic(float(np.sum((root @ score) ** 2)), len(root))
+
+
+def _unit_means(fe: Fit, re: Fit) -> tuple[Array, Array, Array, Array]:
+    """The between equation of `re`, filtered, in the form that `_clustered` takes."""
+    shared, part = _shared_rows(fe, re), split(re.panel, re.options)[0][1]
+    y, *filtered = apply(re.error_filter, [part.y, *part.regressors])
+    regressors = np.zeros((len(y), re.k))
+    regressors[:, part.positions] = np.hstack(filtered)
+    exogenous = regressors[:, : re.panel.constant + len(re.panel.x)]
+    rest = y[:, 0] - regressors[:, shared] @ fe.parameters[: fe.k]
+    instruments = np.hstack([exogenous, *part.instruments])
+    return rest, regressors[:, shared], np.delete(regressors, shared, axis=1), instruments
+
+
+def _unit_effects(fe: Fit) -> tuple[Array, Array, Array, Array]:
+    """The same from the estimated unit effects, for the units that have every regressor."""
+    observed, means = np.isfinite(fe.residuals), []
+    for column in fe.equation()[1:]:
+        known = observed & np.isfinite(column)
+        column = np.where(known, column, 0.0)
+        if fe.effects.periods:
+            column -= known * column.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+        counts = known.sum(axis=1)
+        means.append(column.sum(axis=1) / np.where(counts > 0, counts, np.nan))
+    table = np.column_stack([fe.unexplained[0][:, 0], *means])
+    used = np.isfinite(table).all(axis=1)
+    centred = np.where(used[:, None], table - table[used].mean(axis=0), 0.0)
+    centred *= varies([c[:, None] for c in centred.T], [c[:, None] for c in table[used].T])
+    table = (fe.error_filter @ np.column_stack([centred, used]))[used]
+    exogenous = [*range(1, 1 + len(fe.panel.x)), -1]
+    return table[:, 0], table[:, 1:-1], table[:, -1:], table[:, exogenous]
+
+
+def _basis(columns: Array) -> Array:
+    return columns @ inverse_root(columns.T @ columns).T
+
+
+def _clustered(
+    fe: Fit, rest: Array, shared: Array, own: Array, instruments: Array
+) -> HypothesisTest:
+    """Whether the `shared` regressors explain the `rest`, which the slopes of `fe` leave of y.
+
+    All have a row per unit. `own` are the regressors of the between equation alone.
+    """
+    span = _basis(instruments)
+    fixed, fitted = _basis(span @ (span.T @ own)), span @ (span.T @ shared)
+    left = fitted - fixed @ (fixed.T @ fitted)
+    tested = _basis(left * (np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(fitted, axis=0)))
+    if not tested.shape[1]:
+        raise InputError(
+            "No shared regressor varies between the units, so there is nothing to test."
+        )
+    both = np.hstack([fixed, tested])
+    errors, room = rest - both @ (both.T @ rest), np.maximum(1 - np.sum(both**2, axis=1), 1e-8)
+    between = (tested.T * errors**2 / room) @ tested
+    moved = tested.T @ shared
+    within = moved @ fe.covariance[: fe.k, : fe.k] @ moved.T
+    root = inverse_root(between + within)
+    statistic = Statistic(float(np.sum((root @ tested.T @ rest) ** 2)), len(root))
+    # Each side's degrees of freedom, weighted by its share of the variance.
+    assert fe.df is not None
+    share = np.einsum("ij,jk,ik->i", root, within, root)
+    between_df = 1 / np.mean(np.sum(tested**4, axis=0))
+    each = 1 / (share**2 * np.mean(1 / fe.df[: fe.k]) + (1 - share) ** 2 / between_df)
+    most = max(len(rest) - both.shape[1], 1)
+    return hotelling(statistic, np.minimum(each, most), most, "Hausman test, clustered", _NULL)
