@@ -69,9 +69,10 @@ class GeneralEquation:
     """Any sparse `absorbed` columns. Q is solved anew for each λ, and kept for the last.
 
     `invariant` are absorbed columns whose span B does not change, so they need no filter.
+    With no error process, the swept columns take the place of the given ones.
     """
 
-    def __init__(self, layout: Layout, columns: Columns, absorbed: Any, invariant: Any) -> None:
+    def __init__(self, layout: Layout, columns: list[Array], absorbed: Any, invariant: Any) -> None:
         self.layout, self.columns = layout, columns
         self._parts, self._invariant = filtered_columns(layout, absorbed), invariant
         self._lam: Array | None = None
@@ -82,6 +83,7 @@ class GeneralEquation:
             filtered = combined(self._parts, lam)
             self._absorber = absorber(sparse.hstack([self._invariant, filtered]), self.layout.t)
             self._lam, self._swept = lam.copy(), []
+            self._parts = self._parts if len(lam) else []  # Q never changes, so let them go
         return self._absorber
 
     @property
@@ -91,12 +93,14 @@ class GeneralEquation:
     def swept(self, process: Process) -> list[Array]:
         projection = self.projection(process.lam)
         if not self._swept:
-            width = int(np.clip(4_000_000 // self.columns[0].size, 1, 32))
+            width = int(np.clip(2_000_000 // self.columns[0].size, 1, 32))
             for start in range(0, len(self.columns), width):
                 stack = np.stack(self.columns[start : start + width], axis=2)
                 stack = projection.sweep(process.filter(stack))
                 self._swept += list(np.ascontiguousarray(stack.transpose(2, 0, 1)))
             self._products = gram(self._swept)
+            if not self.layout.error:
+                self.columns[:] = self._swept
         return self._swept
 
     def products(self, process: Process) -> Array:

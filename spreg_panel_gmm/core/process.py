@@ -230,7 +230,9 @@ class Process:
             for w, earlier in self._terms():
                 image = shifted(filtered, True) if earlier else filtered
                 images.append(image if w is None else times(w, image, True))
-            solved = self.solve(np.concatenate(images, axis=2), True)
+            solved = self.solve(
+                np.concatenate(images, axis=2) if images[1:] else images.pop(), True
+            )
             solved = solved if self._cancels else times(self._error_inverse, solved, True)
             images = np.split(solved, layout.lags, axis=2)
         images += [times(self._error_inverse, times(m, scaled, True), True) for m in layout.error]

@@ -77,8 +77,9 @@ class Absorber:
         self._used, self._count = np.flatnonzero(norms), len(norms)
         self._norms = norms[self._used]
         columns = sparse.csc_array(columns[:, self._used] @ sparse.diags_array(1 / self._norms))
-        self._columns, self._rows = sparse.csr_array(columns), sparse.csr_array(columns.T)
-        self._normal = sparse.csr_array(self._rows @ self._columns)
+        columns.indices, columns.indptr = columns.indices.astype("i4"), columns.indptr.astype("i4")
+        self._columns = sparse.csr_array(columns)
+        self._normal = sparse.csr_array(columns.T @ self._columns)
         self._narrow = np.arange(len(self._used))
         if len(self._used) > _DIRECT_COLUMNS:
             periods, starts = columns.indices % t, columns.indptr[:-1]
@@ -101,7 +102,7 @@ class Absorber:
 
     def _solve(self, flat: Array, tolerance: float) -> Array:
         # scipy's solver takes one right-hand side at a time, which would read the matrix m times.
-        rest = self._rows @ flat
+        rest = self._columns.T @ flat
         found, direction = np.zeros_like(rest), self._precondition(rest)
         size = np.einsum("ij,ij->j", rest, direction)
         enough = tolerance**2 * np.einsum("ij,ij->j", flat, flat)

@@ -16,6 +16,8 @@ import numpy as np
 from .columns import Array, combine, gram, identity, spans, unit_products
 from .equation import BalancedEquation, GeneralEquation
 from .linear import inverse_root
+from .operators import Lags
+from .powers import LONGEST, Powers, diagonal_table
 from .process import Process
 from .traces import Traces, controls
 
@@ -40,17 +42,6 @@ class Recentring:
     bulk: Array
 
 
-def inner_images(
-    process: Process, projection: Any, d: Array, stack: Array, swept: Array, tolerance: float
-) -> list[Array]:
-    """Each recentred inner matrix Pⱼ = Cⱼ − Q diag(dⱼ) Q times a stack, given Q times it."""
-    images = [*process.lag_responses(stack), *process.error_responses(swept)]
-    return [
-        projection.sweep(image - row[:, None, None] * swept, tolerance)
-        for image, row in zip(images, d, strict=True)
-    ]
-
-
 class BalancedDiagonals:
     """With Q = Q_T ⊗ (I − bb′), K is diagonal plus rank one, and only N-vectors are probed.
 
@@ -64,6 +55,7 @@ class BalancedDiagonals:
         self._tau = np.array([layout.t - equation.units], dtype=float)
         if layout.dynamic and equation.units:
             self._tau = np.append(self._tau, np.arange(1 - layout.t, 0) / layout.t)
+        self._powers: list[Powers] = []
         self._unweighted = replace(layout, scale=None)
         cheap = layout.n <= CHEAP_UNITS and traces.method != "approximate"
         self.rough = (
@@ -73,6 +65,29 @@ class BalancedDiagonals:
     def kept(self, count: int | None = None) -> float:
         """tr(Q)."""
         return self._tau[0] * (self._equation.layout.n - self._equation.periods)
+
+    @property
+    def _matrix(self) -> Any:
+        return self._unweighted.matrices[0]
+
+    def _tabulated(self, theta: Array) -> bool:
+        """Whether each response is W(I − cW)⁻¹ for the one matrix W, with a short series."""
+        layout = self._unweighted
+        if layout.dynamic or len(layout.matrices) != 1:
+            return False
+        return bool(np.abs(theta * layout.radii).max() < LONGEST)
+
+    def _of_period(self, theta: Array, b: Array, exact: bool) -> tuple[Array, list[Array]]:
+        """b′ times each response, summed over the periods as Q_T does; and each H times b."""
+        layout = self._equation.layout
+        if not exact and self._tabulated(theta) and layout.scale is None and np.ptp(b) < 1e-12:
+            self._powers = self._powers or [Powers(w, b) for w in (self._matrix.T, self._matrix)]
+            left = self._tau[0] * np.array([*map(self._powers[0], theta)])
+            return left, [*map(self._powers[1], theta[layout.lags :])]
+        process = Process(layout, theta, 1e-11 if exact else PROBE_TOLERANCE)
+        images = process.adjoints(np.outer(b, self._tau)[..., None])
+        right = [image[:, 0] for image in process.error_responses(b[:, None])]
+        return np.array([image[:, 0, 0] for image in images]), right
 
     def _responses(self, process: Process, probes: Array) -> list[Array]:
         impulse = np.zeros((len(probes), len(self._tau), probes.shape[1]))
@@ -85,14 +100,8 @@ class BalancedDiagonals:
         return controls(self._equation.layout.matrices, self._traces.n)  # type: ignore[arg-type]
 
     def _control_images(self, signs: Array) -> list[Array]:
-        known: dict[tuple[Any, ...], Array] = {(): signs}
-
-        def image(chain: tuple[Any, ...]) -> Array:
-            if chain not in known:
-                known[chain] = chain[0] @ image(chain[1:])
-            return known[chain]
-
-        return [image(chain) for chain, _ in self._controls]
+        lags = Lags()
+        return [lags(chain, [signs])[0] for chain, _ in self._controls]
 
     @cached_property
     def _first(self) -> tuple[list[Array], Array]:
@@ -105,6 +114,10 @@ class BalancedDiagonals:
         if not self._unweighted.matrices:
             ones = self._responses(Process(self._unweighted, theta), np.ones((n, 1)))
             return np.array(ones).reshape(p, n), noise
+        if count and count == self.rough and self._tabulated(theta):
+            table = diagonal_table(self._matrix, self._traces, count)
+            rows, sizes = zip(*map(table, theta), strict=True)
+            return self._tau[0] * np.array(rows), self._tau[0] ** 2 * np.diag(np.square(sizes))
         most = 4_000_000 // (n * len(self._tau))
         if count is None:
             process = Process(self._unweighted, theta, dense=True)
@@ -136,11 +149,10 @@ class BalancedDiagonals:
         c, noise = self._diagonals(theta, count)
         bulk, d = c.sum(axis=1), c
         if b is not None:
-            process = Process(layout, theta, 1e-11 if count is None else PROBE_TOLERANCE)
-            left = [image[:, 0, 0] for image in process.adjoints(np.outer(b, self._tau)[..., None])]
-            c = c - b * np.array(left)
-            for j, right in enumerate(process.error_responses(b[:, None]), start=layout.lags):
-                c[j] -= periods * b * (right[:, 0] - b * (b @ right[:, 0]))
+            left, right = self._of_period(theta, b, exact=count is None)
+            c = c - b * left
+            for j, image in enumerate(right, start=layout.lags):
+                c[j] -= periods * b * (image - b * (b @ image))
             direct = 1 - 2 * b**2
             d, spread = c / direct, b**2 / direct
             d -= np.outer(d @ b**2 / (1 + spread @ b**2), spread)
@@ -157,15 +169,20 @@ class GeneralDiagonals:
         self._balanced = BalancedDiagonals(reference, traces)
         self._cells = equation.layout.n * equation.layout.t
         self._projection = None
+        self._swept: tuple[Any, Any] = (None, {})
         self.rough = int(np.clip(30_000 // self._cells, 2, 16))
 
     def __call__(self, theta: Array, count: int | None) -> Recentring:
         if count is None:
             return self._exact(theta)
         few = self._balanced.rough
-        base = self._balanced(theta, few and (few if count <= self.rough else max(few, count)))
-        found = self._refined(theta, base, base.by_unit, range(min(count, self.rough)))
+        if not count:  # only the balanced panel's values, as a start
+            return self._balanced(theta, few)
+        base = self._balanced(theta, few)
+        found = self._refined(theta, base, base.by_unit, range(self.rough))
         if count > self.rough:
+            if few and np.trace(base.noise) * count > np.trace(found.noise) * self.rough / 4:
+                base = self._balanced(theta, 4 * count)
             # Lumping K onto its diagonal errs in proportion to the change in d, so go on from here.
             found = self._refined(theta, base, found.by_unit, range(self.rough, self.rough + count))
         return found
@@ -209,16 +226,24 @@ class GeneralDiagonals:
     def _refined(self, theta: Array, base: Recentring, d: Array, probes: range) -> Recentring:
         """One step from d towards K d = c, with K lumped onto its diagonal."""
         layout, (n, t) = self._equation.layout, (self._equation.layout.n, self._equation.layout.t)
+        # Only the first probes are differentiated, which takes more digits.
+        tolerance = 30 * PROBE_TOLERANCE if probes.start else PROBE_TOLERANCE
         own, plain = (
-            Process(e.layout, theta, PROBE_TOLERANCE) for e in (self._equation, self._reference)
+            Process(e.layout, theta, tolerance) for e in (self._equation, self._reference)
         )
         projection, balanced = (e.projection(own.lam) for e in (self._equation, self._reference))
+        first: dict[int, Array] = {}
         same = layout is self._reference.layout
         rest, lost, noise = np.zeros_like(d), np.zeros(n), np.zeros_like(base.noise)
-        for span in spans(len(probes), int(np.clip(2_000_000 // self._cells, 2, 64))):
+        for span in spans(len(probes), int(np.clip(500_000 // self._cells, 1, 64))):
             signs = self._traces.signs(t * len(probes[span]), 5_000 + probes[span][0])
             signs = signs.reshape(n, t, -1)
-            swept, usual = projection.sweep(signs, PROBE_TOLERANCE), balanced.sweep(signs)
+            swept = self._swept[1].get(probes[span][0]) if self._swept[0] is projection else None
+            if swept is None:
+                swept = projection.sweep(signs, tolerance)
+            if not probes.start:  # the search asks for these again and again
+                first[probes[span][0]] = swept
+            usual = balanced.sweep(signs)
             lost += np.einsum("itm,itm->i", signs, usual - swept)
             lags = own.lag_responses(signs)
             images = [*lags, *own.error_responses(swept)]
@@ -227,12 +252,13 @@ class GeneralDiagonals:
                 *plain.error_responses(usual),
             ]
             changes = [
-                projection.sweep(image - d[j, :, None, None] * swept, PROBE_TOLERANCE)
+                projection.sweep(image - d[j, :, None, None] * swept, tolerance)
                 - balanced.sweep(other - base.by_unit[j, :, None, None] * usual)
                 for j, (image, other) in enumerate(zip(images, others, strict=True))
             ]
             rest += np.reshape([np.einsum("itm,itm->i", signs, c) for c in changes], rest.shape)
             noise += gram([change.reshape(n, -1) for change in changes])
+        self._swept = (projection, first) if first else self._swept
         rest /= len(probes)
         shares = 1.0 if balanced.period is None else 1 - balanced.period**2
         kept = (t - balanced.units) * shares - lost / len(probes)

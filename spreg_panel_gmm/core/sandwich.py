@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .columns import Array, Columns, gram, identity, spans, unit_products
+from .columns import Array, Columns, each, gram, identity, spans, unit_products
 from .effects import Group
 from .linear import inverse_root
 from .operators import Operator, row_sums_of_product
@@ -41,8 +41,9 @@ class Scores:
 
     The first `linear` instruments are the swept regressors, or their fitted values. The others
     may hold the errors themselves, as zⱼ = Pⱼε + …, and `pairs` then gives each Pⱼ and each Pⱼ′
-    times a stack. `links` are the weights in the Pⱼ. `projection` took out the effects, leaving
-    `kept` degrees of freedom of the `observed` cells.
+    times a stack, given the projection. `links` are the weights in the Pⱼ, which are `hollow` if
+    they tie no unit to itself. `projection` took out the effects, leaving `kept` degrees of
+    freedom of the `observed` cells.
     """
 
     residuals: Array
@@ -52,8 +53,9 @@ class Scores:
     projection: Any
     kept: float
     observed: int
-    pairs: Callable[[Array], tuple[list[Array], list[Array]]] | None = None
+    pairs: Callable[[Array, Any], Iterator[Array]] | None = None
     links: Sequence[Any] = ()
+    hollow: bool = False
 
 
 @dataclass(frozen=True)
@@ -107,25 +109,43 @@ class Clusters:
 def mixtures(columns: Columns, matrix: Array) -> Iterator[Array]:
     """Each row's combination of the columns, a few rows at a time."""
     flat, size = [column.reshape(-1) for column in columns], columns[0].size if columns else 1
-    for rows in spans(len(matrix), max(24_000_000 // size // 2, 1) if size < 4e6 else 3):
+    for rows in spans(len(matrix), max(4_000_000 // size, 2)):
         block = np.empty((rows.stop - rows.start, size))
         for span in spans(size, 8_192):
             np.matmul(matrix[rows], np.array([column[span] for column in flat]), out=block[:, span])
         yield from block.reshape(len(block), *columns[0].shape)
 
 
+def _sums(columns: Columns, matrix: Array, clusters: Clusters, errors: Array) -> Array:
+    """Each cluster's sums of each row's mixture: squared, and times the errors. (2, rows, G)."""
+    found = np.empty((2, len(matrix), clusters.count))
+    if clusters.codes is not None:
+        for j, column in enumerate(mixtures(columns, matrix)):
+            found[:, j] = clusters.totals(column, column), clusters.totals(column, errors)
+        return found
+
+    def fill(group: slice) -> None:
+        for span in spans(group.stop - group.start, max(4_096 // errors.shape[1], 1)):
+            units = slice(group.start + span.start, group.start + span.stop)
+            mixed = np.tensordot(matrix, np.array([column[units] for column in columns]), 1)
+            np.einsum("jit,jit->ji", mixed, mixed, out=found[0, :, units])
+            np.einsum("jit,it->ji", mixed, errors[units], out=found[1, :, units])
+
+    each(fill, spans(len(errors), 25_000) if len(matrix) else [], errors.size)
+    return found
+
+
 def _adjusted(scores: Scores, clusters: Clusters, kept: Array) -> Array:
     """Bell and McCaffrey's (2002) residuals. The effects leave a share `kept` of each cluster."""
     errors, regressors = scores.residuals, scores.instruments[: scores.linear]
     root = inverse_root(gram(regressors))
-    leverage, adjusted = np.zeros(clusters.count), errors.copy()
-    for column in mixtures(regressors, root):
-        leverage += clusters.totals(column, column) / kept
+    sizes, shares = _sums(regressors, root, clusters, errors)
+    leverage, adjusted = sizes.sum(axis=0) / kept, errors.copy()
     # A series serves where the leverage is small, and nothing is needed where it is tiny.
     if leverage.max() > 1e-3:
-        for column in mixtures(regressors, root):
-            half = (leverage <= 0.01) * clusters.totals(column, errors) / (2 * kept)
-            adjusted += column * clusters.spread(half)
+        shares *= (leverage <= 0.01) / (2 * kept)
+        for column, row in zip(regressors, root.T @ shares, strict=True):
+            adjusted += column * clusters.spread(row)
     for cluster in np.flatnonzero(leverage > 0.01).tolist():
         cells = clusters.cells(cluster)
         own = root @ np.array([column.reshape(-1)[cells] for column in regressors])
@@ -144,7 +164,7 @@ def _shrinkage(scores: Scores, clusters: Clusters, column: Array, traces: Traces
     (blocks, count), total = clusters.probes(traces, 1), 0.0
     for signs in blocks:
         swept = scores.projection.sweep(
-            column[:, :, None] * clusters.spread(signs), 1e-4 if count else 1e-10
+            column[:, :, None] * clusters.spread(signs), 1e-2 if count else 1e-10
         )
         total += float(np.vdot(swept, swept))
     return max(total / max(count, 1) / max(float(np.vdot(column, column)), 1e-300), 0.05)
@@ -160,13 +180,21 @@ def _pair_sums(
     loadings = scores.loadings[:, scores.linear :]
     if scores.pairs is None:
         return np.zeros((len(loadings),) * 2)
+    projection, periods = scores.projection, [slice(None)]
+    if scores.hollow and clusters.codes is None:
+        # The residuals are free of the unit effects already, so the periods can go in turns.
+        own, projection = True, Balanced(False, projection.period)
+        periods = spans(roots.shape[1], max(3_000_000 // len(roots), 3))
     blocks, count = clusters.probes(traces, 1 if own else 2)
     total, repeated = np.zeros((2, loadings.shape[1], loadings.shape[1]))
     diagonals = np.zeros((len(total), clusters.count))
     for signs in blocks:
-        images = scores.pairs(roots[:, :, None] * clusters.spread(signs))
-        forward, backward = ([clusters.totals(roots, image) for image in side] for side in images)
-        del images
+        sums = np.zeros((2 * len(total), *signs.shape))
+        for span in periods:
+            images = scores.pairs(roots[:, span, None] * clusters.spread(signs), projection)
+            for row in sums:
+                row += clusters.totals(roots[:, span], next(images))
+        forward, backward = list(sums[: len(total)]), list(sums[len(total) :])
         total += gram(forward, backward)
         diagonals += [unit_products(image, signs) for image in forward]
         repeated += gram(forward)
@@ -184,19 +212,20 @@ def _clustered(scores: Scores, clusters: Clusters, traces: Traces) -> Sandwich:
     if closed and projection.period is not None:
         kept = 1 - projection.period**2
     adjusted = _adjusted(scores, clusters, kept)
-    shares = np.empty((len(scores.loadings), clusters.count))
-    df, shrinkage, live = np.ones(len(shares)), np.ones(len(shares)), np.zeros(clusters.count, bool)
-    for j, column in enumerate(mixtures(scores.instruments, scores.loadings)):
-        shares[j], sizes = clusters.totals(column, adjusted), clusters.totals(column, column)
-        if sizes.any():
-            sizes /= sizes.sum()
-            df[j], live = 1 / (sizes @ sizes), live | (sizes > 1e-14)
-        if not closed:
-            shrinkage[j] = _shrinkage(scores, clusters, column, traces)
-    del column
-    factors, count = np.outer(*[shrinkage**-0.5] * 2), int(live.sum())
+    sizes, shares = _sums(scores.instruments, scores.loadings, clusters, adjusted)
+    sizes /= np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
+    df, count = (
+        1 / np.maximum(unit_products(sizes, sizes), 1e-300),
+        int((sizes > 1e-14).any(axis=0).sum()),
+    )
+    single, shrinkage = shares @ shares.T, np.ones(len(shares))
+    del sizes, shares
+    if not closed:
+        columns = mixtures(scores.instruments, scores.loadings)
+        shrinkage = np.array([_shrinkage(scores, clusters, column, traces) for column in columns])
+    factors = np.outer(*[shrinkage**-0.5] * 2)
     pairs = _pair_sums(scores, clusters, adjusted, traces, own=False)
-    covariance = factors * (shares @ shares.T + factors * pairs)
+    covariance = factors * (single + factors * pairs)
     return Sandwich(covariance, np.minimum(df, max(count - 1, 1)), [count])
 
 

@@ -6,7 +6,9 @@ e′MB⁻¹e − Σ dⱼᵢ eᵢ′eᵢ for λ. β is concentrated out.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +16,10 @@ from .columns import Array, Columns, combine, gram, unit_products
 from .equation import Equation
 from .linear import inverse_root, linear_gmm
 from .process import Process, times
-from .recentring import PROBE_TOLERANCE, inner_images
 from .sandwich import Scores
+
+# Probed sums over pairs have a noise of about 1%, so their inverses may be rough too.
+_PAIR_TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True)
@@ -136,12 +140,13 @@ class ScoreProblem:
         spatial = [column - row[:, None] * errors for column, row in zip(spatial, d, strict=True)]
         # Each score's derivative in β, for which e enters twice.
         on_slopes = np.zeros((len(theta), k))
-        tolerance = 1e-10 if exact else 100 * PROBE_TOLERANCE
+        tolerance = 1e-10 if exact else _PAIR_TOLERANCE
         quick = Process(layout, theta, tolerance)
-        transposed = quick.adjoints(errors[:, :, None]) if layout.error else []
+        transposed = process.adjoints(errors[:, :, None]) if layout.error else []
         for j, column in enumerate(spatial):
             column = column - d[j, :, None] * errors
-            column += transposed[j][:, :, 0] if j >= layout.lags else 0.0
+            if j >= layout.lags:
+                column += transposed[j][:, :, 0]
             on_slopes[j] = -gram([column], regressors)[0]
 
         root = inverse_root(mixture @ products @ mixture.T)
@@ -151,16 +156,18 @@ class ScoreProblem:
         of_theta = of_theta @ np.hstack([on_slopes @ bread, np.identity(len(theta))])
         of_slopes = np.pad(bread, ((0, 0), (0, len(theta)))) + derivatives[:k] @ of_theta
 
-        def pairs(stack: Array) -> tuple[list[Array], list[Array]]:
+        def pairs(stack: Array, projection: Any) -> Iterator[Array]:
             own = projection.sweep(stack, tolerance)
-            backward = quick.adjoints(own)
-            for j, row in enumerate(d):
-                centre = row[:, None, None] * own
+            forward = [*quick.lag_responses(stack), *quick.error_responses(own)]
+            del stack
+            for row in d:
+                yield projection.sweep(forward.pop(0) - row[:, None, None] * own, tolerance)
+            for j, image in enumerate(quick.adjoints(own)):
+                centre = d[j, :, None, None] * own
                 if j < layout.lags:
-                    backward[j] = backward[j] - projection.sweep(centre, tolerance)
+                    yield image - projection.sweep(centre, tolerance)
                 else:
-                    backward[j] = projection.sweep(backward[j] - centre, tolerance)
-            return inner_images(quick, projection, d, stack, own, tolerance), backward
+                    yield projection.sweep(image - centre, tolerance)
 
         return Scores(
             residuals=errors,

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ..limits import MAX_EXACT_UNITS, check_size
-from .columns import Array, combine, gram, unit_products
+from .columns import Array, combine, each, gram, spans, unit_products
 from .linear import inverse_root
 from .operators import Filter, Lags, LinearMap, Operator, row_sums_of_product, weighted_sum
 
@@ -88,6 +88,17 @@ def product_cost(left: Operator, right: Operator) -> float:
     return float(np.diff(right.matrix.indptr)[left.matrix.indices].sum()) / left.n
 
 
+def _higher_diagonals(w: Operator) -> Array:
+    """The diagonals of W³ and W⁴, a block of rows at a time so that W² is never whole."""
+    matrix, transposed = w.matrix, w.T.matrix
+
+    def of_rows(rows: slice) -> list[Array]:
+        square, back = matrix[rows] @ matrix, transposed[rows]
+        return [row_sums_of_product(square, other) for other in (back, back @ transposed)]
+
+    return np.hstack(each(of_rows, spans(w.n, 25_000), 8 * w.n))
+
+
 def controls(operators: Sequence[Operator], n: int) -> list[tuple[Factors, Array]]:
     """Products of up to four weights matrices, with their exact diagonals."""
     found: list[tuple[Factors, Array]] = [((), np.ones(n))]
@@ -98,9 +109,7 @@ def controls(operators: Sequence[Operator], n: int) -> list[tuple[Factors, Array
     if len(operators) > 1:
         mean = Operator(weighted_sum(operators, [1 / w.radius for w in operators]))
     if not mean.dense and product_cost(mean, mean) * n < 3e8:
-        square: Any = mean.matrix @ mean.matrix
-        found.append(((mean,) * 3, row_sums_of_product(square, mean.T.matrix)))
-        found.append(((mean,) * 4, row_sums_of_product(square, square.T.tocsr())))
+        found += [((mean,) * k, d) for k, d in enumerate(_higher_diagonals(mean), start=3)]
     return found
 
 

@@ -216,12 +216,13 @@ class Setup:
         return column - (column.mean(axis=0) if effects.periods else column.mean())
 
     @cached_property
-    def _swept(self) -> tuple[list[Array], design.Centring]:
+    def centring(self) -> design.Centring:
+        columns = self.columns() if self.panel.constant else []
+        return design.Centring(np.array([c.mean() for j, c in enumerate(columns) if j != 1]))
+
+    def _swept(self) -> list[Array]:
         panel, effects = self.panel, self.panel.effects
         columns = self.columns()
-        means = (
-            [column.mean() for j, column in enumerate(columns) if j != 1] if panel.constant else []
-        )
         columns += [
             c[:, self.first :] for c in self.by_regime([filled(q, self.gaps) for q in panel.q])
         ]
@@ -237,19 +238,20 @@ class Setup:
             ]
         if panel.constant:
             columns[1] = np.ones(self.observed.shape)
-        return columns, design.Centring(np.array(means))
-
-    @property
-    def centring(self) -> design.Centring:
-        return self._swept[1]
+        return columns
 
     @cached_property
     def problem(self) -> ScoreProblem:
-        columns, panel = self._swept[0], self.panel
+        columns, panel = self._swept(), self.panel
         copies = len(panel.regimes.levels) if panel.regimes else 1
         k = len(columns) - 1 - self.layout.lags - copies * len(panel.q)
         endogenous = [self._anchored(c) for c in self.by_regime(panel.yend)]
         return ScoreProblem(self._equation(columns), k, endogenous)
+
+    def release(self, *names: str) -> None:
+        """Let go of pieces that are large. They are built again if asked for."""
+        for name in names:
+            vars(self).pop(name, None)
 
     @cached_property
     def diagonals(self) -> BalancedDiagonals | GeneralDiagonals:

@@ -8,16 +8,16 @@ from typing import Literal
 
 import numpy as np
 
-from ..core.columns import Array, residual, unit_products
+from ..core.columns import residual, unit_products
 from ..core.hypothesis import HypothesisTest, serial_test
-from ..core.sandwich import Errors, Scores, mixtures, sandwich
+from ..core.sandwich import Errors, Sandwich, Scores, mixtures, sandwich
 from ..core.serial import serial_statistic
 from ..core.traces import TraceMethod
 from ..inputs.panel import Form, Panel, SpatialTerm
 from . import absorbed, regimes, score_checks, standard_errors
 from .fit import Fit, Recipe
 from .general import Setup
-from .score_search import Solution, along_ridge, solve
+from .score_search import Solution, solve, widened
 
 Method = Literal["score", "qml"]
 Missing = Literal["unobserved", "absent"]
@@ -52,30 +52,29 @@ def _setup(panel: Panel, options: Options) -> Setup:
     )
 
 
-def _scores(setup: Setup, found: Solution) -> Scores:
+def _scores(setup: Setup, found: Solution, method: str) -> Scores:
     observed = int(setup.observed.sum())
     scores = setup.problem.scores(
         found.theta, found.d, found.derivatives, found.kept, observed, setup.exact
     )
-    return replace(scores, loadings=setup.centring.change(len(scores.loadings)) @ scores.loadings)
+    loadings = setup.centring.change(len(scores.loadings)) @ scores.loadings
+    hollow = setup.balanced and not setup.first and method == "score"
+    return replace(scores, loadings=loadings, hollow=hollow)
 
 
-def _with_errors(fit: Fit, setup: Setup, scores: Scores, errors: Errors) -> Fit:
-    found, solution = sandwich(scores, errors, setup.traces), fit.state.solution
-    moved = np.vstack(
-        [solution.derivatives[: len(solution.slopes)], np.identity(len(solution.theta))]
-    )
+def _sandwich(setup: Setup, state: State, scores: Scores, errors: Errors) -> Sandwich:
+    found, solution = sandwich(scores, errors, setup.traces), state.solution
+    slopes = solution.derivatives[: len(solution.slopes)]
+    moved = np.vstack([slopes, np.identity(len(solution.theta))])
     moved = setup.centring.change(len(moved)) @ moved
     covariance = found.covariance + moved @ solution.noise @ moved.T
-    found = replace(
-        found, covariance=along_ridge(setup, solution, fit.state.options.method, covariance)
-    )
-    return standard_errors.apply(fit, errors, found)
+    return replace(found, covariance=widened(setup, solution, state.options.method, covariance))
 
 
 def other_errors(fit: Fit, errors: Errors) -> Fit:
-    setup = fit.state.setup()
-    return _with_errors(fit, setup, _scores(setup, fit.state.solution), errors)
+    setup, state = fit.state.setup(), fit.state
+    scores = _scores(setup, state.solution, state.options.method)
+    return standard_errors.apply(fit, errors, _sandwich(setup, state, scores, errors))
 
 
 def estimate(panel: Panel, options: Options) -> Fit:
@@ -84,34 +83,38 @@ def estimate(panel: Panel, options: Options) -> Fit:
     shown = regimes.split(replace(setup.panel, by_period=setup.by_period), setup)
     score_checks.check_identified(setup, shown)
     found = solve(setup, options.method)
-    scores = _scores(setup, found)
+    setup.release("diagonals")
+    state, scores = State(panel, options, found), _scores(setup, found, options.method)
+    errors = _sandwich(setup, state, scores, options.errors)
     parameters = setup.centring.coefficients(np.append(found.slopes, found.theta))
     fit = Fit(
         panel=shown,
         parameters=parameters,
-        covariance=np.zeros((len(parameters),) * 2),
+        covariance=errors.covariance,
         sigma2=found.squares / (found.kept - len(parameters) * (options.method == "score")),
         iterations=found.steps,
         trace_error=found.error if setup.balanced else 0.0,
         absent=setup.absent,
         first_stage=score_checks.first_stage(setup, found),
         serial=_dynamic_serial_test(setup, found, scores),
-        state=State(panel, options, found),
+        state=state,
         settings={"Method": options.method, **score_checks.description(setup, found)},
     )
+    del scores
     plain = setup.balanced and panel.obs_weights is None and not (panel.w_error or setup.by_period)
     if not plain or setup.first > panel.time_lags:
-        fit = _decomposed(fit, setup, found, scores.residuals)
-    fit = _with_errors(fit, setup, scores, options.errors)
+        fit = _decomposed(fit, setup, found)
+    fit = standard_errors.apply(fit, options.errors, errors)
     warnings, notes = score_checks.findings(fit, setup, found)
     return replace(fit, warnings=[*warnings, *fit.warnings], notes=notes)
 
 
-def _decomposed(fit: Fit, setup: Setup, found: Solution, errors: Array) -> Fit:
+def _decomposed(fit: Fit, setup: Setup, found: Solution) -> Fit:
     """The fit with its effects and residuals, where plain means would not give them."""
     effects, observed = setup.panel.effects, setup.observed
+    errors, residuals = setup.problem.residuals(found.theta)
+    setup.release("problem", "diagonals")
     y, *regressors = setup.columns()
-    residuals = setup.problem.residuals(found.theta)[1]
     total = residual(y, regressors, fit.parameters[: fit.k]) - residuals
     del y, regressors
     if setup.balanced:

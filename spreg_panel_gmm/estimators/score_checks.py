@@ -24,7 +24,7 @@ from ..inputs.panel import Panel
 from . import design
 from .fit import Fit
 from .general import Setup
-from .score_search import Solution
+from .score_search import Solution, unsettled
 
 
 def _names(panel: Panel) -> list[str]:
@@ -66,8 +66,8 @@ def check_identified(setup: Setup, shown: Panel) -> None:
         )
     problem = setup.problem
     count = 1 + problem.k + layout.lags
-    products = problem.equation.products(Process(layout, np.zeros(layout.size)))
     sizes = np.array([np.vdot(column, column) for column in problem.equation.columns[:count]])
+    products = problem.equation.products(Process(layout, np.zeros(layout.size)))
     gone = products.diagonal()[:count] <= 1e-13 * sizes
     _check_regressors(products[:count, :count], gone, names, shown)
     if len(inverse_root(products[np.ix_(problem.instruments, problem.instruments)])) < problem.k:
@@ -97,8 +97,7 @@ def _check_regressors(products: Array, gone: Array, names: list[str], panel: Pan
     if dependent:
         raise IdentificationError(
             f"These regressors are collinear after removing {panel.effects}: {involved}. Drop one "
-            "of them. A variable of the period alone, such as a trend, equals its own spatial "
-            "lag: name the variables to lag in slx_vars=."
+            "of them, or lag fewer of them with slx_vars=."
         )
 
 
@@ -161,18 +160,12 @@ def _root_warnings(fit: Fit, setup: Setup, found: Solution) -> Iterator[Estimati
             f"The moments have no root. The estimates ({_point(fit, found.theta)}) only come "
             f"nearest to one, and their standard errors are not reliable. {remedy}"
         )
-    if not found.others:
-        return
-    # The likelihood overstates its evidence as much as its curvature does.
-    spatial = slice(len(found.slopes), None)
-    curvature = np.abs(np.linalg.pinv(found.derivatives[spatial] * found.kept).diagonal())
-    inflation = max(1.0, float(np.min(fit.covariance.diagonal()[spatial] / curvature)))
-    other, gap = found.others[0]
-    if 2 * gap / inflation < 3.84:
+    if unsettled(found, fit.covariance):
+        other, gap = found.others[0]
         yield RootWarning(
             f"There is a second solution, near {_point(fit, other)}, and the data do not settle "
             f"the choice: its quasi-log-likelihood is only {gap:.2f} lower. The standard errors "
-            "do not cover it. Use a model with only a lag or only an error, or other w_error."
+            "are widened to cover it. Use a model with only a lag or an error, or other w_error."
         )
 
 
@@ -218,7 +211,7 @@ def findings(fit: Fit, setup: Setup, found: Solution) -> tuple[list[EstimationWa
                 "the standard errors allow for. Compare with another seed."
             )
         )
-    if not setup.problem.equation.converged:
+    if not found.swept:
         warned.append(
             ConvergenceWarning(
                 "Sweeping out the effects and gaps did not converge. Absorb fewer effects."

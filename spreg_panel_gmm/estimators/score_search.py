@@ -19,6 +19,7 @@ from .general import Setup
 _TARGET_BALANCED, _TARGET_GENERAL = 0.02, 0.04
 # Below this standard error of ρ − λ, its profile is as good as quadratic.
 _STRAIGHT = 0.03
+_CRITICAL = 1.959964
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Solution:
 
     `noise` is the covariance that probing leaves in θ, and `error` its largest part in standard
     errors. `others` are further optima, each with how far its log-likelihood is below the best.
+    `swept` says that the projection converged.
     """
 
     theta: Array
@@ -39,6 +41,7 @@ class Solution:
     error: float
     steps: int
     solved: bool
+    swept: bool
     others: list[tuple[Array, float]]
 
 
@@ -46,7 +49,6 @@ class _Moments:
     """The moments as functions of θ, remembering the last few points."""
 
     def __init__(self, setup: Setup) -> None:
-        self._setup = setup
         self._points = lru_cache(4)(lambda key: setup.problem.at(np.array(key)))
         self._weights = lru_cache(4)(lambda key, count: setup.diagonals(np.array(key), count))
 
@@ -127,12 +129,19 @@ def solve(setup: Setup, method: str) -> Solution:
             kept = moments.recentring(start, count).kept
             (best, _), *rest = _ranked(likelihood, roots, layout.radii, kept)
             start, others = best.parameters, [(other.parameters, gap) for other, gap in rest]
-        root = search.find(moments.function(method, count), start)
+        elif not setup.balanced and not layout.dynamic:
+            # The weights of a balanced panel cost next to nothing, and lead near the root.
+            start = (
+                replace(search, tolerance=0.01).find(moments.function(method, 0), start).parameters
+            )
+        # Outside the balanced panel a finer step always follows.
+        first = search if setup.balanced else replace(search, tolerance=20 * search.tolerance)
+        root = first.find(moments.function(method, count), start)
 
     shift: Array | float = 0.0
     fine = None if setup.exact else moments.recentring(root.parameters, count)
     target = _TARGET_BALANCED if setup.balanced else _TARGET_GENERAL
-    again = setup.exact and count is not None
+    again = (setup.exact and count is not None) or not setup.balanced
     if fine is None:
         count, search = None, _search(setup, None)
     elif count and (error := _noise(root.jacobian, fine)[1]) > target:
@@ -172,11 +181,34 @@ def solve(setup: Setup, method: str) -> Solution:
         error=error,
         steps=root.steps,
         solved=root.solved,
+        swept=setup.problem.equation.converged,
         others=others,
     )
 
 
-def along_ridge(setup: Setup, found: Solution, method: str, covariance: Array) -> Array:
+def unsettled(found: Solution, covariance: Array) -> bool:
+    """Whether the likelihood cannot tell the second best optimum from the best, at 5%."""
+    if not found.others:
+        return False
+    # The likelihood overstates its evidence as much as its curvature does.
+    spatial = slice(len(found.slopes), None)
+    curvature = np.abs(np.linalg.pinv(found.derivatives[spatial] * found.kept).diagonal())
+    inflation = max(1.0, float(np.min(covariance.diagonal()[spatial] / curvature)))
+    return 2 * found.others[0][1] / inflation < _CRITICAL**2
+
+
+def widened(setup: Setup, found: Solution, method: str, covariance: Array) -> Array:
+    """The covariance, widened to hold a second optimum that the data do not rule out."""
+    covariance = _along_ridge(setup, found, method, covariance)
+    if not unsettled(found, covariance):
+        return covariance
+    other = found.others[0][0]
+    move = np.append(setup.problem.at(other).slopes - found.slopes, other - found.theta)
+    move = setup.centring.change(len(move)) @ move
+    return covariance + np.outer(move, move) / _CRITICAL**2
+
+
+def _along_ridge(setup: Setup, found: Solution, method: str, covariance: Array) -> Array:
     """The covariance, widened where ρ and λ trade off along a ridge that flattens.
 
     The curvature at the estimate then claims too much. The profile of ρ − λ is probed on both

@@ -358,7 +358,7 @@ def test_singletons_and_absorbed_regressors_are_named():
         ({"robust": "hac"}, "gwk="),
         ({"formula": "y ~ 1", "model": "sac"}, "can be swapped"),
         ({"formula": "y ~ 1", "model": "ols"}, "no parameters"),
-        ({"formula": "y ~ logp + year", "effects": "unit"}, "slx_vars="),
+        ({"formula": "y ~ logp + I(logp + year)", "effects": "twoway"}, "collinear"),
         ({"formula": "y ~ logp + year"}, "absorbed by the unit and time"),
         ({"formula": "y ~ logy + [logp ~ year]"}, "Too few instruments"),
         ({"table": cigarettes()[0].query("year < 65"), "time_lag": True}, "too few for"),

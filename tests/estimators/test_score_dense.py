@@ -30,8 +30,8 @@ MORE_EFFECTS = ["unit + region^period", "period + unit[period]", "region + perio
 
 @pytest.fixture(autouse=True)
 def plain_sandwich(monkeypatch):
-    """Widening along a ridge is checked by simulation."""
-    monkeypatch.setattr("spreg_panel_gmm.estimators.score_search._STRAIGHT", np.inf)
+    """The widening for a ridge or a second optimum is checked by simulation."""
+    monkeypatch.setattr("spreg_panel_gmm.estimators.score.widened", lambda *given: given[-1])
 
 
 @dataclass
