@@ -71,6 +71,16 @@ def kelejian_prucha(operators: Sequence[Operator]) -> list[Inner]:
     return [inner for w in operators for inner in (cross_product(w), plain(w))]
 
 
+def _equal_weighting(inners: Sequence[Inner], operators: Sequence[Operator]) -> Array:
+    """The root of identity weighting, had each W been scaled to rows that sum to one on average.
+
+    Otherwise the units of W would decide how W′W counts against W.
+    """
+    scales = {id(form): w.scale for w in operators for form in (w, w.T)}
+    factors = [(*inner.left, *(inner.right or ())) for inner in inners]
+    return np.diag([1 / np.prod([scales.get(id(f), 1.0) for f in own]) for own in factors])
+
+
 def fit_components(
     parts: Sequence[Residuals], operators: Sequence[Operator], weighting: str, traces: Traces
 ) -> ErrorFit:
@@ -99,11 +109,11 @@ def fit_components(
 
     # Each later part adds only ε′ε, which fixes its variance and leaves λ alone.
     size = len(inners)
-    root = np.identity(size * len(parts))[[*range(size), *range(size, size * len(parts), size)]]
+    blocks = [_equal_weighting(inners, operators)] * len(parts)
+    root = linalg.block_diag(*blocks)[[*range(size), *range(size, size * len(parts), size)]]
     lam, variances, converged = solve(root, np.zeros(len(operators)))
     weighted = weighting != "initial" and len(operators) > 0
     if weighted:
-        blocks = [np.identity(size) for _ in parts]
         if weighting == "full":
             blocks = [inverse_root(s.pair_sums() + s.diagonals @ s.diagonals.T) for s in sets]
         scales = variances * np.sqrt([p.df for p in parts])
@@ -161,14 +171,21 @@ def fit_iterated(
     lam = np.zeros(len(radii)) if start is None else start
     if start is None:
         inners, moments = build(lam)
-        lam = minimise(moments, np.identity(len(inners)), lam, region).parameters
+        lam = minimise(moments, _equal_weighting(inners.inners, operators), lam, region).parameters
 
     iteration, converged, damping, previous = 0, False, 1.0, np.zeros(len(radii))
     while iteration < max_iter and not converged:
         iteration += 1
         inners, moments = build(lam)
         stratum = Stratum(Noise(part.innovations(lam), part.df, robust), inners)
-        root = inverse_root(moment_covariance([stratum])) if optimal else np.identity(len(inners))
+        if optimal:
+            root = inverse_root(moment_covariance([stratum]))
+        else:
+            # Pairs of moments that follow λ hold W′W and W between inverses, which have no units.
+            pairs = start is not None and len(inners) == 2 * len(operators)
+            root = _equal_weighting(
+                kelejian_prucha(operators) if pairs else inners.inners, operators
+            )
         step = minimise(moments, root, lam, region).parameters - lam
         converged = bool(np.abs(step * radii).max() < _TOLERANCE)
         # In small samples the weighting can send λ back and forth for ever.

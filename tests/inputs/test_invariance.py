@@ -82,6 +82,36 @@ def test_scale_of_the_weights(cls):
     assert "(-0.001, 0.001)" in " ".join(model.summary.split())
 
 
+BINARY = [1.0 * (irregular_weights(N, seed) > 0) for seed in (0, 1)]
+
+
+@pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
+@pytest.mark.parametrize(
+    ("cls", "options"),
+    [
+        *((cls, {}) for cls in EVERY),
+        *((gmm.GM_ErrorEC, {"weighting": kind}) for kind in ("initial", "full")),
+        *((gmm.GM_ErrorFE, {"weighting": "identity", "moments": m}) for m in ("kp", "variance")),
+        (gmm.GM_ComboFE, {"method": "gs2sls"}),
+        (gmm.GM_SARAR, {"method": "g2sls"}),
+        (gmm.GM_Dynamic, {"spat_lag": True, "weighting": "partial"}),
+        (gmm.GM_Panel, {"model": "sac"}),
+    ],
+)
+@settings(quick, max_examples=3)
+@given(powers=st.lists(st.floats(-4, 4).filter(lambda p: abs(p) > 0.3), min_size=1, max_size=2))
+def test_scale_of_unstandardised_weights(cls, options, powers):
+    scales, matrices = 10.0 ** np.array(powers), BINARY[: len(powers)]
+    expected = cls(*arrays(cls), matrices, **options)
+    model = cls(*arrays(cls), [c * w for c, w in zip(scales, matrices, strict=True)], **options)
+    spatial = [name.startswith(("W_", "lambda")) for name in model.name_z]
+    factors = np.where(spatial, [scales[int("[2]" in name)] for name in model.name_z], 1)
+    assert_allclose(
+        (model.betas[:, 0] * factors - expected.betas[:, 0]) / expected.std_err, 0, atol=1e-4
+    )
+    assert_allclose(model.std_err * factors, expected.std_err, rtol=1e-4)
+
+
 def adjacency():
     """Here Graph.sparse is in alphabetical order, and Graph.unique_ids is not."""
     rows, columns = np.nonzero(MATRIX)
