@@ -2,7 +2,7 @@
 
 from . import datasets, simulation
 from .balance import BalancedPanel, BalanceReport, balance_panel
-from .bands import weights_bands
+from .bands import scale_weights, weights_bands
 from .core.hypothesis import HypothesisTest
 from .exceptions import (
     ApproximationWarning,
@@ -106,6 +106,7 @@ __all__ = [
     "plot_impacts",
     "plot_map",
     "plot_moran",
+    "scale_weights",
     "simulation",
     "weights_bands",
     "weights_by_period",

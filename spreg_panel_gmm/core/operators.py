@@ -168,6 +168,11 @@ def _cycles_only(matrix: Any) -> Any:
     return cycles[kept][:, kept]
 
 
+def has_cycle(matrix: Any) -> bool:
+    links = sparse.csr_array(matrix)
+    return bool(csgraph.connected_components(links, connection="strong")[0] < links.shape[0])
+
+
 def spectral_radius(matrix: Any, *, precise: bool = False) -> float:
     """The spectral radius of a matrix or LinearOperator: to about four digits, or `precise`."""
     if matrix.shape[0] > 100 and (is_dense(matrix) or sparse.issparse(matrix)):

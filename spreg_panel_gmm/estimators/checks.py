@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.columns import Array
-from ..core.operators import Filter, spectral_radius
+from ..core.operators import Filter, has_cycle, spectral_radius
 from ..core.solver import ON_EDGE, admissible_range, reach
 from ..exceptions import (
     ApproximationWarning,
@@ -27,7 +27,9 @@ def dynamic_radius(panel: Panel, parameters: Array) -> float:
     phi = np.pad(phi, (0, order - len(phi)))
     if not np.isfinite(phi).all():
         return np.nan
-    if not order or not len(rho) + len(eta):
+    # Weights with no cycle, such as rivers', pass a shock on but never back.
+    spatial = order and len(rho) + len(eta) and has_cycle(sum(abs(w.matrix) for w in panel.w))
+    if not spatial:
         return float(np.abs(np.roots([1.0, *-phi])).max(initial=0.0))
     lag, past = Filter(panel.w[: len(rho)], rho), Filter(panel.w[: len(eta)], -eta)
     if lag.radius() >= 1:

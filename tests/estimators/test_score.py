@@ -367,3 +367,12 @@ def test_singletons_and_absorbed_regressors_are_named():
 def test_refusals(options, message):
     with pytest.raises(gmm.InputError, match=message):
         demand(**options)
+
+
+def test_a_river_is_as_stable_as_its_time_lag():
+    w, rng = np.eye(200, k=-1), np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 200, 8))
+    for t in range(1, 8):
+        y[:, t] = np.linalg.solve(np.eye(200) - 0.45 * w, y[:, t] + x[:, t] + 0.6 * y[:, t - 1])
+    model = GM_Panel(y, x, w, model="sar", time_lag=True)
+    assert model.stable and model.phi + model.rho[0] > 1

@@ -4,8 +4,12 @@ import json
 
 import pytest
 import released
+import scipy
 
 RECORD = json.loads(released.RECORD.read_text())
+# The record was made with scipy 1.17. Other versions stop their searches some 1e-8 apart, in
+# release 0.1.0 itself too.
+TOLERANCE = 1e-8 if scipy.__version__.startswith("1.17.") else 1e-6
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
 
@@ -22,7 +26,7 @@ def assert_holds(found, recorded, where=""):
         for new, old in zip(found, recorded, strict=True):
             assert_holds(new, old, where)
     elif isinstance(recorded, float):
-        assert found == pytest.approx(recorded, rel=1e-8, abs=1e-8), where
+        assert found == pytest.approx(recorded, rel=TOLERANCE, abs=TOLERANCE), where
     else:
         assert found == recorded, where
 

@@ -135,7 +135,8 @@ def error_components(within, between, ws, weighting):
     n, r = len(ws[0]), len(ws)
     t = len(within) // n
     mean = np.full((t, t), 1 / t)
-    inners = [np.eye(n), *(a for w in ws for a in (w.T @ w, (w + w.T) / 2))]
+    scaled = [w / w.sum(axis=1).mean() for w in ws]
+    inners = [np.eye(n), *(a for w in scaled for a in (w.T @ w, (w + w.T) / 2))]
     parts = [(within, np.eye(t) - mean, t - 1), (between, mean, 1)]
 
     def g(p):
