@@ -64,10 +64,10 @@ class World:
 
     @cached_property
     def kernel(self):
-        """Triangular, over each unit's 25 nearest."""
-        distances, found = spatial.KDTree(self.points).query(self.points, 25)
+        """Triangular, over each unit's 150 nearest."""
+        distances, found = spatial.KDTree(self.points).query(self.points, 150)
         values = 1 - distances / distances[:, -1:] / 1.0001
-        return sparse.csr_array((values.ravel(), found.ravel(), np.arange(self.n + 1) * 25))
+        return sparse.csr_array((values.ravel(), found.ravel(), np.arange(self.n + 1) * 150))
 
     def draw(self, rng):
         n, t, w, kind = self.n, self.t, self.w, self.shocks
@@ -126,7 +126,7 @@ def error_size(world, name, options, robust, draws, **more):
     def outcome(table):
         model = world.fit(name, table, **options)
         other = world.rejects(model.with_errors(robust, **more))
-        return {"default, x1": world.rejects(model)["x1"], **other}
+        return {**other, **{f"default, {k}": v for k, v in world.rejects(model).items()}}
 
     return rates(world, outcome, draws)
 
@@ -144,6 +144,14 @@ def errors(draws):
         rows["driscoll_kraay", name] = error_size(world, name, options, "driscoll_kraay", draws)
         world, both = replace(world, shocks="twoway"), ["unit", "period"]
         rows["two-way", name] = error_size(world, name, options, "cluster", draws, cluster=both)
+    # With 50 units this class's many instruments bias rho, so it gets a larger map too.
+    world = World(250, shocks="serial").of("GM_ComboRE")
+    rows["cluster, 250", "GM_ComboRE"] = error_size(world, "GM_ComboRE", {}, "cluster", draws)
+    return pd.DataFrame(rows).T
+
+
+def kernels(draws):
+    rows = {}
     # Shocks that neighbours share would bias quadratic moments, so these fits are 2SLS.
     near = {
         "GM_LagFE": {"method": "gs2sls"},
@@ -151,7 +159,7 @@ def errors(draws):
         "GM_SARAR": {"method": "g2sls", "w_error": []},
     }
     for name, options in near.items():
-        world = replace(World(600, 3, shocks="near").of(name), lam=0.0)
+        world = replace(World(3_000, 2, shocks="near").of(name), lam=0.0)
         rows["hac", name] = error_size(world, name, options, "hac", draws, gwk=world.kernel)
     world, options = World(300, shocks="unequal").of("GM_SARAR"), {"method": "zero_diagonal"}
     rows["white", "GM_SARAR"] = error_size(world, "GM_SARAR", options, "white", draws)
@@ -252,6 +260,30 @@ def quiet(draws):
     return pd.DataFrame(rows).T.rename(columns=lambda name: name.removesuffix("Warning"))
 
 
+def mirrored_sample(seed, strength=1.0, spread=0.7, omitted=0.0):
+    """A cross-section with rho = -0.2 and lambda = 0.6 on one matrix, and very unequal variances."""
+    w, rng = World(300).w, np.random.default_rng(seed)
+    x, shocks = (
+        smooth(w, 3, rng, 0),
+        rng.standard_normal((300, 1)) * rng.lognormal(0, spread, (300, 1)),
+    )
+    errors = solve(w, 0.6, shocks) + omitted * solve(w, 0.95, rng.standard_normal((300, 1)))
+    return solve(w, -0.2, strength * x.sum(axis=1, keepdims=True) / 2 + errors), x, w
+
+
+def mirrored(draws):
+    """How often GM_SARAR warns, by whether its rho is over 0.3 from the score estimate."""
+    records = []
+    for seed in range(draws):
+        sample = mirrored_sample(seed)
+        model, score = gmm.GM_SARAR(*sample), gmm.GM_SARAR(*sample, method="score", robust="white")
+        records.append(
+            {"apart": abs(model.rho - score.rho)[0] > 0.3, "warned": bool(model.warnings)}
+        )
+    groups = pd.DataFrame(records).groupby("apart")
+    return groups.mean().assign(draws=groups.size())
+
+
 def cost(turns):
     """CPU seconds at N = 99,856 by 10, as the least of some turns: the method, and the checks."""
     w, rows = simulation.ring_weights(99_856, 1, 2), {}
@@ -276,7 +308,9 @@ def cost(turns):
     return pd.DataFrame(rows).T
 
 
-PARTS = {part.__name__: part for part in (errors, tests, diagnostics, quiet, cost)}
+PARTS = {
+    part.__name__: part for part in (errors, kernels, tests, diagnostics, quiet, mirrored, cost)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gmm.EstimationWarning)

@@ -23,9 +23,10 @@ from ..core.inner import UniformSet, plain
 from ..core.inverse_moments import InverseMoments, precisions
 from ..core.linear import linear_gmm
 from ..core.operators import Filter, apply
+from ..core.sandwich import Errors
 from ..core.traces import TraceMethod, Traces
 from ..core.two_step import Part
-from ..exceptions import IdentificationError, WeakMomentsWarning
+from ..exceptions import IdentificationError, InputError, WeakMomentsWarning
 from ..inputs.panel import Form, Panel
 from . import design, evidence, other_errors
 from .fit import REWEIGHTED, STANDARD_ERRORS, Fit, Recipe, Workings, j_test
@@ -162,5 +163,14 @@ def _slopes(
     return fit.coefficients, loadings, weighted, noise, settled
 
 
+def _other_errors(fit: Fit, errors: Errors) -> Fit:
+    if errors.kind == "classical" and fit.options.moments == "adaptive":
+        raise InputError(
+            'moments="adaptive" weights each unit by its own residuals, which "classical" errors '
+            'would ignore. Keep this fit\'s errors, or use "cluster".'
+        )
+    return other_errors.refit(fit, errors)
+
+
 FORM = Form(unit_effects=True, lags=False)
-RECIPE = Recipe(estimate, Options, FORM, None, other_errors.refit, evidence.review)
+RECIPE = Recipe(estimate, Options, FORM, None, _other_errors, evidence.review)

@@ -52,7 +52,7 @@ def _score_call(panel: Panel) -> str:
 def _varying(panel: Panel) -> Array:
     """Which of x and yend are left after unit effects."""
     columns = [*panel.x, *panel.yend]
-    if panel.effects.units:
+    if panel.effects.units or not columns:
         return np.ones(len(columns), dtype=bool)
     return design.varies(replace(panel.effects, units=True).sweep(columns), columns)
 
@@ -139,11 +139,13 @@ def _by_scores(panel: Panel) -> tuple[Fit, list[int]] | None:
 def _far_from_scores(fit: Fit) -> list[EstimationWarning]:
     """Where the J test rejects, whether the choice of moments matters.
 
-    Far is outside this fit's own 95% interval, by 0.05 of a spatial parameter's range or by a
-    tenth of a slope.
+    Far is outside the narrower of the two 95% intervals, and at least 0.05 of a spatial
+    parameter's bound or a tenth of a slope.
     """
     panel, test = fit.panel, fit.j_test
-    if test is None or test.pvalue >= 0.01 or not (panel.w or panel.w_error):
+    # One matrix in both roles leaves a ridge, on which a mild misfit moves the estimates far.
+    level = 0.05 if {*map(id, panel.w)} & {*map(id, panel.w_error)} else 0.01
+    if test is None or test.pvalue >= level or not (panel.w or panel.w_error):
         return []
     if (compared := _by_scores(panel)) is None:
         return []
@@ -153,7 +155,9 @@ def _far_from_scores(fit: Fit) -> list[EstimationWarning]:
     gap, least = np.abs(other - fit.parameters), 0.1 * np.abs(other)
     spatial = slice(panel.rows.rho.start, panel.rows.lam.stop)
     least[spatial] = [0.05 / w.radius for w in (*panel.w, *panel.w_error)]
-    far = (gap > least) & (gap > 1.96 * fit.std_err)
+    spread = fit.std_err.copy()
+    spread[rows] = np.minimum(spread[rows], scores.std_err)
+    far = (gap > least) & (gap > 1.96 * spread)
     far[panel.rows.constant] = False
     # The spatial parameters first, as the slopes follow them.
     shown = sorted(np.flatnonzero(far).tolist(), key=lambda j: j < spatial.start)[:3]

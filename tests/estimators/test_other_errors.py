@@ -1,0 +1,136 @@
+"""`with_errors` on the released classes."""
+
+import pickle
+
+import inference
+import libpysal
+import numpy as np
+import pandas as pd
+import pytest
+import spreg
+from inference import World
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import linalg
+
+import spreg_panel_gmm as gmm
+from spreg_panel_gmm import simulation
+from spreg_panel_gmm.estimators.fit import fit_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("GM_ErrorFE", {}),
+        ("GM_ErrorFE", {"moments": "adaptive", "time_effects": True}),
+        ("GM_LagFE", {"time_effects": True}),
+        ("GM_ComboFE", {}),
+        ("GM_ComboFE", {"method": "gs2sls"}),
+        ("GM_ErrorEC", {"time_effects": True}),
+        ("GM_LagRE", {}),
+        ("GM_ComboRE", {}),
+        ("GM_SARAR", {"method": "zero_diagonal"}),
+        ("GM_SARAR", {"method": "g2sls"}),
+        ("GM_SARAR", {"method": "score"}),
+    ],
+)
+def test_all_errors_agree_where_the_shocks_are_iid(name, options):
+    world = World(3_000, 4).of(name)
+    model = world.fit(name, world.draw(np.random.default_rng(0)), **options)
+    before, scale = model.vm.copy(), np.outer(model.std_err, model.std_err)
+    for robust, more in [("cluster", {}), ("cluster", {"cluster": "group"}), ("classical", {})]:
+        if robust == "classical" and options.get("moments") == "adaptive":
+            with pytest.raises(gmm.InputError, match="its own residuals"):
+                model.with_errors(robust)
+            continue
+        other = pickle.loads(pickle.dumps(model.with_errors(robust, **more)))
+        assert type(other) is type(model) and fit_of(other).workings is None
+        assert_array_equal(other.betas, model.betas)
+        assert_allclose(other.vm / scale, model.vm / scale, atol=0.25)
+    assert_array_equal(model.vm, before)
+
+
+def test_clustered_random_effects_are_cr2_on_the_gls_equation():
+    world = World(30, 4, shocks="serial")
+    table = world.draw(np.random.default_rng(0))
+    model = world.fit("GM_ErrorEC", table, robust="cluster")
+    plain = world.fit("GM_ErrorEC", table)
+    assert_array_equal(model.betas, plain.betas)
+    assert_allclose(model.vm, plain.with_errors("cluster").vm)
+    assert_allclose(model.with_errors("classical").vm, plain.vm)
+    mean = np.full((4, 4), 0.25)
+    gls = (np.eye(4) - mean) / np.sqrt(model.sigma2_v) + mean / np.sqrt(model.sigma2_1)
+    gls = np.kron(np.eye(30) - model.lam * world.w.toarray(), gls)
+    x = gls @ np.column_stack([np.ones(120), table.x1, table.x2])
+    errors, bread = gls @ table.y - x @ model.betas[:3, 0], np.linalg.inv(x.T @ x)
+    shares = [
+        bread @ own.T @ np.linalg.solve(linalg.sqrtm(np.eye(4) - own @ bread @ own.T), e)
+        for own, e in zip(x.reshape(30, 4, 3), errors.reshape(30, 4), strict=True)
+    ]
+    # The leverages weigh the two parts by their residuals, not by the variance components.
+    assert_allclose(model.std_err[:3], np.sqrt(np.sum(np.square(shares), axis=0)), rtol=0.01)
+
+
+def test_hac_in_a_cross_section_is_spregs(columbus):
+    tracts, w = columbus
+    y, x = tracts[["CRIME"]].to_numpy(), tracts[["INC", "HOVAL"]].to_numpy()
+    points = tracts[["X", "Y"]].to_numpy()
+    gwk = libpysal.weights.Kernel(points, k=10, fixed=False, diagonal=True, ids=w.id_order)
+    peers = [
+        spreg.OLS(y, x, robust="hac", gwk=gwk),
+        spreg.GM_Lag(y, x, w=w, w_lags=2, robust="hac", gwk=gwk),
+    ]
+    ours = [gmm.GM_SARAR(y, x, lag, w_error=[], method="g2sls") for lag in ([], w)]
+    for model, peer in zip(ours, peers, strict=True):
+        found = model.with_errors("hac", gwk=gwk if len(model.rho) else gwk.sparse)
+        assert_allclose(found.betas, peer.betas)
+        assert_allclose(found.vm, (peer.vm + peer.vm.T) / 2, rtol=1e-7)
+        assert any(isinstance(warning, gmm.FewClustersWarning) for warning in found.warnings)
+
+
+def test_refusals_and_few_clusters():
+    world = World(rho=0.3)
+    table = world.draw(np.random.default_rng(0))
+    random = world.fit("GM_LagRE", table)
+    for robust, more in [("white", {}), ("driscoll_kraay", {}), ("cluster", {"cluster": "period"})]:
+        with pytest.raises(gmm.InputError, match="whole units"):
+            random.with_errors(robust, **more)
+    with pytest.warns(gmm.FewClustersWarning, match="only 10 clusters"):
+        random.with_errors("cluster", cluster="group")
+    with pytest.warns(gmm.FewClustersWarning, match="only 10 periods"):
+        world.fit("GM_LagFE", table).with_errors("driscoll_kraay")
+    section = World(t=1).fit("GM_SARAR", table[table.period == 0])
+    with pytest.raises(gmm.InputError, match='method="score"'):
+        section.with_errors("white")
+    assert_allclose(section.with_errors("classical").vm, section.vm)
+
+
+def test_the_summary_says_that_robust_cluster_moves_the_coefficients():
+    world = World(rho=0.3, shocks="serial")
+    table = world.draw(np.random.default_rng(0))
+    plain, moved = world.fit("GM_LagFE", table), world.fit("GM_LagFE", table, robust="cluster")
+    assert abs(plain.betas - moved.betas).max() > 1e-3
+    assert "moves the coefficients" in " ".join(moved.summary.split())
+    assert "moves the coefficients" not in " ".join(plain.with_errors("cluster").summary.split())
+
+
+@pytest.mark.parametrize("name", ["GM_LagFE", "GM_Panel"])
+def test_a_bootstrap_refits_with_the_same_errors(name):
+    world = World(rho=0.3, shocks="serial")
+    model = world.fit(name, world.draw(np.random.default_rng(0)))
+    models = [model.with_errors("white"), model.with_errors("white").with_errors("cluster")]
+    for other in models:
+        fit = fit_of(other)
+        assert_allclose(fit.recipe.estimate(fit.panel, fit.options).std_err, other.std_err)
+    # Percentile-t intervals hardly depend on the errors, if the refits have the same kind.
+    small, large = (simulation.bootstrap(m, 39, progress=False).iloc[0] for m in models)
+    assert 0.7 < (small.upper - small.lower) / (large.upper - large.lower) < 1.4
+
+
+@pytest.mark.slow
+def test_sizes():
+    found = pd.concat([inference.errors(1_000), inference.kernels(1_000)])
+    # There the estimate is biased, by many instruments for 50 units.
+    found.loc[("cluster", "GM_ComboRE"), "W_y"] = np.nan
+    assert found[["x1", "W_y", "lambda"]].stack().dropna().between(0.02, 0.09).all()
