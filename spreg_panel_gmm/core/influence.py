@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -117,9 +117,9 @@ def covariance_under(
     quadratic, observed = loadings[:, count:], cells.errors.size
     images = [image[:, :, 0] for image in cells.images(cells.errors[:, :, None])]
 
-    def pairs(stack: Array) -> tuple[list[Array], list[Array]]:
+    def pairs(stack: Array, _: object) -> Iterator[Array]:
         both = [np.zeros_like(stack)] * (size - influence.k) + cells.images(stack)
-        return both, both
+        return iter(both + both)
 
     # The linear parts of the slopes span their instruments, so they give CR2 its leverages.
     # Those of later rows are no regressors, and have no pairs either.

@@ -140,7 +140,7 @@ def _far_from_scores(fit: Fit) -> list[EstimationWarning]:
     """Where the J test rejects, whether the choice of moments matters.
 
     Far is outside the narrower of the two 95% intervals, and at least 0.05 of a spatial
-    parameter's bound or a tenth of a slope.
+    parameter's bound or a tenth of a slope. A quarter of that bound is far in any case.
     """
     panel, test = fit.panel, fit.j_test
     # One matrix in both roles leaves a ridge, on which a mild misfit moves the estimates far.
@@ -158,6 +158,7 @@ def _far_from_scores(fit: Fit) -> list[EstimationWarning]:
     spread = fit.std_err.copy()
     spread[rows] = np.minimum(spread[rows], scores.std_err)
     far = (gap > least) & (gap > 1.96 * spread)
+    far[spatial] |= gap[spatial] > 5 * least[spatial]
     far[panel.rows.constant] = False
     # The spatial parameters first, as the slopes follow them.
     shown = sorted(np.flatnonzero(far).tolist(), key=lambda j: j < spatial.start)[:3]

@@ -26,7 +26,7 @@ def sweeper(effects: Effects, observed: Array) -> Callable[[Array], Array]:
 
 @dataclass(frozen=True)
 class Regression:
-    """OLS on the `observed` cells. `level` is the fitted part of y, with any time effects."""
+    """OLS on the `observed` cells. `level` is the fitted y, swept in a within fit."""
 
     effects: Effects
     observed: Array
@@ -47,10 +47,7 @@ class Regression:
         ]
         basis = inverse_root(gram(columns))
         errors = residual(swept, columns, basis.T @ basis @ gram(columns, [swept])[:, 0])
-        level = np.where(observed, y - errors, 0.0)
-        if effects.units:
-            counts = np.maximum(observed.sum(axis=1, keepdims=True), 1)
-            level -= observed * level.sum(axis=1, keepdims=True) / counts
+        level = np.where(observed, (swept if effects.units else y) - errors, 0.0)
         return cls(effects, observed, sweep, columns, basis, errors, level)
 
     @property

@@ -153,7 +153,7 @@ def test_advice_on_trends_and_groups():
     def fit(cls, formula, **options):
         return cls.from_formula(formula, table, world.w, **world.keys, **options)
 
-    with pytest.raises(gmm.IdentificationError, match=r"leave W_period out.*slx_vars"):
+    with pytest.raises(gmm.InputError, match=r"W_period.*slx_vars"):
         fit(gmm.GM_ErrorFE, "y ~ x1 + period", slx_lags=1, slx_vars=["x1", "period"])
     assert "W_x1" in fit(gmm.GM_ErrorFE, "y ~ x1 + period", slx_lags=1, slx_vars=["x1"]).name_z
     for terms in ("C(group)", "C(group):C(period)"):
