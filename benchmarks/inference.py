@@ -166,6 +166,26 @@ def kernels(draws):
     return pd.DataFrame(rows).T
 
 
+def dynamic(draws):
+    """GM_Dynamic where groups of five units share their shocks and their regressor."""
+    world, records = World(500), []
+    for stream in np.random.SeedSequence(0).spawn(draws):
+        rng = np.random.default_rng(stream)
+        x, shocks = (
+            v + rng.standard_normal((100, 26))[world.groups]
+            for v in rng.standard_normal((2, 500, 26))
+        )
+        y = x + solve(world.w, 0.4, shocks) + rng.standard_normal((500, 1))
+        for t in range(1, 26):
+            y[:, t] += 0.5 * y[:, t - 1]
+        model = gmm.GM_Dynamic(y[:, -6:], x[:, -6:], world.w)
+        both = {"default": model, "by group": model.with_errors("cluster", cluster=world.groups)}
+        truth = pd.Series([1.0, 0.5, 0.4], model.name_z)
+        bounds = {name: fitted.conf_int() for name, fitted in both.items()}
+        records.append(pd.concat({k: ~truth.between(b.lower, b.upper) for k, b in bounds.items()}))
+    return pd.DataFrame(records).mean().unstack()
+
+
 def wald_sizes(world, draws):
     """Tests on a Durbin fit to data from an error model, so that the common factor holds."""
 
@@ -261,7 +281,7 @@ def quiet(draws):
 
 
 def mirrored_sample(seed, strength=1.0, spread=0.7, omitted=0.0):
-    """A cross-section with rho = -0.2 and lambda = 0.6 on one matrix, and very unequal variances."""
+    """A cross-section with rho = -0.2 and lambda = 0.6 on one matrix, and unequal variances."""
     w, rng = World(300).w, np.random.default_rng(seed)
     x, shocks = (
         smooth(w, 3, rng, 0),
@@ -309,7 +329,8 @@ def cost(turns):
 
 
 PARTS = {
-    part.__name__: part for part in (errors, kernels, tests, diagnostics, quiet, mirrored, cost)
+    part.__name__: part
+    for part in (errors, kernels, dynamic, tests, diagnostics, quiet, mirrored, cost)
 }
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -23,11 +23,12 @@ from ..core.difference_gmm import Instruments
 from ..core.error_process import ErrorFit, Residuals, fit_components
 from ..core.linear import inverse_root, linear_gmm
 from ..core.operators import Filter, apply, time_effect_basis
+from ..core.sandwich import Errors, Sandwich
 from ..core.traces import TraceMethod, Traces
 from ..exceptions import InputError, UnknownOptionError
 from ..inputs.ids import check_consecutive
 from ..inputs.panel import Form, Panel
-from . import design
+from . import design, dynamic_errors, standard_errors
 from .dynamic_equations import Equations, usable_cells
 from .dynamic_findings import reported
 from .dynamic_inference import Inference, first_stage, infer
@@ -123,6 +124,20 @@ def _plan(panel: Panel, options: Options) -> Plan:
 
 def estimate(panel: Panel, options: Options) -> Fit:
     """IV on the stacked equations, the error process from its level residuals, then GMM."""
+    return _estimate(panel, options)[0]
+
+
+def _other_errors(fit: Fit, chosen: Errors) -> Fit:
+    dynamic_errors.check(chosen, fit.options.clustered)
+    again, under = _estimate(fit.panel, fit.options)
+    if chosen.kind != "classical":
+        return standard_errors.apply(fit, chosen, under(chosen))
+    own = Sandwich(again.covariance, again.covariance[0])
+    return replace(standard_errors.apply(fit, chosen, own), df=None)
+
+
+def _estimate(panel: Panel, options: Options) -> tuple[Fit, Callable[[Errors], Sandwich]]:
+    """The fit, and what gives its covariance under other errors."""
     policy, method = panel.traces(options.traces, options.seed), options.method
     plan, clustered = _plan(panel, options), options.clustered
     equations, z = plan.equations, plan.build(panel)
@@ -207,7 +222,14 @@ def estimate(panel: Panel, options: Options) -> Fit:
             + ", Windmeijer-corrected" * (options.steps == 2),
         },
     )
-    return reported(found, plan, final, as_plm=as_plm)
+
+    def under(chosen: Errors) -> Sandwich:
+        # λ inherits from the filtered errors, which the final equation may not have.
+        own = inherited if equation is filtered else apply(spatial.T, inherited)
+        parts = [*(scores.times(row) for row in final.loadings[:k]), *own]
+        return dynamic_errors.covariance(panel, parts, final.errors, errors, chosen, policy)
+
+    return reported(found, plan, final, as_plm=as_plm), under
 
 
 def _title(panel: Panel, equations: Equations) -> str:
@@ -313,4 +335,4 @@ def _joint_covariance(
 
 
 FORM = Form(unit_effects=True, time_lags=1, spat_lag=False, gaps=True)
-RECIPE = Recipe(estimate, Options, FORM, check)
+RECIPE = Recipe(estimate, Options, FORM, check, _other_errors)

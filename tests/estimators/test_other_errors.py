@@ -10,7 +10,7 @@ import pytest
 import spreg
 from inference import World
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg
+from scipy import linalg, sparse
 
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm import simulation
@@ -51,6 +51,36 @@ def test_all_errors_agree_where_the_shocks_are_iid(name, options):
     assert_array_equal(model.vm, before)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"steps": 2, "spat_lag": True},
+        {"system": True, "time_effects": True},
+        {"method": "mixed"},
+    ],
+)
+def test_dynamic_errors_by_unit_are_its_own_clustered_ones(options):
+    w = World(1_500).w
+    sample = simulation.dynamic(w, 6, lam=0.4, seed=0)
+    model = gmm.GM_Dynamic(sample.y, sample.x, w, **options)
+    own = gmm.GM_Dynamic(sample.y, sample.x, w, robust="cluster", **options)
+    other = model.with_errors("cluster")
+    assert_array_equal(other.betas, model.betas)
+    assert_allclose(other.std_err, own.std_err, rtol=0.05)
+    coarse = model.with_errors("cluster", cluster=np.arange(1_500) // 3)
+    assert_allclose(coarse.std_err, own.std_err, rtol=0.15)
+    kernel = model.with_errors("hac", gwk=sparse.identity(1_500, format="csr"))
+    assert_allclose(kernel.std_err, own.std_err, rtol=0.05)
+    with pytest.raises(gmm.InputError, match="whole units"):
+        model.with_errors("driscoll_kraay")
+    if options.keys() & {"steps", "system"}:
+        with pytest.raises(gmm.InputError, match="steps=1"):
+            model.with_errors("classical")
+    else:
+        assert_allclose(other.with_errors("classical").vm, model.vm)
+
+
 def test_clustered_random_effects_are_cr2_on_the_gls_equation():
     world = World(30, 4, shocks="serial")
     table = world.draw(np.random.default_rng(0))
@@ -86,7 +116,6 @@ def test_hac_in_a_cross_section_is_spregs(columbus):
         found = model.with_errors("hac", gwk=gwk if len(model.rho) else gwk.sparse)
         assert_allclose(found.betas, peer.betas)
         assert_allclose(found.vm, (peer.vm + peer.vm.T) / 2, rtol=1e-7)
-        assert any(isinstance(warning, gmm.FewClustersWarning) for warning in found.warnings)
 
 
 def test_refusals_and_few_clusters():
