@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
 from .columns import Array, Columns, each
+from .locality import CACHED_NUMBERS, Order
 
 # Dense storage is the faster one for this few units, or this share of links.
 DENSE_UNITS = 128
@@ -66,14 +67,35 @@ class Operator:
         self.matrix: Any = densify(matrix) if self.dense else _compact(matrix)
 
     def __matmul__(self, values: Array) -> Array:
+        if values.size > CACHED_NUMBERS and self.order:
+            return self.order.through(self.local.matrix.__matmul__, values)
         return self.matrix @ values
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "T"}
+        return {
+            key: value for key, value in vars(self).items() if key not in ("T", "order", "local")
+        }
 
     @cached_property
     def T(self) -> Operator:
         return _Transposed(self)
+
+    @cached_property
+    def order(self) -> Order | None:
+        """A better order of the units for products, if there is one."""
+        return None if self.dense else Order.of(self.matrix)
+
+    @cached_property
+    def local(self) -> Operator:
+        """The matrix in its `order`."""
+        return self.in_order(self.order)
+
+    def in_order(self, order: Order | None) -> Operator:
+        if order is None:
+            raise ValueError("The matrix has no other order.")
+        found = Operator(order.matrix(self.matrix))
+        found.order = None
+        return found
 
     @cached_property
     def diagonal(self) -> Array:
@@ -126,7 +148,17 @@ class _Transposed(Operator):
         self._source = weakref.ref(source)
 
     def __matmul__(self, values: Array) -> Array:
+        if values.size > CACHED_NUMBERS and self.order:
+            return self.order.through(self.local.__matmul__, values)
         return self._view @ values
+
+    @cached_property
+    def order(self) -> Order | None:
+        return self.T.order
+
+    @cached_property
+    def local(self) -> Operator:
+        return self.T.local.T
 
     @cached_property
     def matrix(self) -> Any:
@@ -217,7 +249,7 @@ def apply(operator: LinearMap, columns: Columns) -> list[Array]:
     n, periods = columns[0].shape
     if isinstance(operator, Operator) and operator.dense and n <= DENSE_UNITS:
         return list(operator.matrix @ np.array(columns))
-    iterated = isinstance(operator, _Iterated)
+    iterated = isinstance(operator, _Iterated | _Reordered)
     if len(columns) > 1 and ((periods == 1 and iterated) or getattr(operator, "dense", False)):
         # One product for all the columns reads the matrix once.
         stacked = operator @ np.concatenate(columns, axis=1)
@@ -280,6 +312,11 @@ class Filter:
             system = densify(weighted_sum(self.operators, -self.coefficients))
             system[np.diag_indices_from(system)] += 1.0
             return _Factorised(linalg.lu_factor(system, overwrite_a=True, check_finite=False))
+        first, *others = self.operators
+        if first.order:
+            local = [first.local, *(operator.in_order(first.order) for operator in others)]
+            step = weighted_sum(local, self.coefficients)
+            return _Reordered(first.order, _Iterated(step, self.radius_bound(), tolerance))
         step = weighted_sum(self.operators, self.coefficients)
         return _Iterated(step, self.radius_bound(), tolerance)
 
@@ -297,6 +334,20 @@ class _Factorised:
     @property
     def T(self) -> _Factorised:
         return _Factorised(self._factors, not self._transposed)
+
+
+class _Reordered:
+    """A map that works in a local order, so that a series gathers its rows only twice."""
+
+    def __init__(self, order: Order, local: LinearMap) -> None:
+        self._order, self._local = order, local
+
+    def __matmul__(self, values: Array) -> Array:
+        return self._order.through(self._local.__matmul__, values)
+
+    @property
+    def T(self) -> _Reordered:
+        return _Reordered(self._order, self._local.T)
 
 
 class _Iterated:

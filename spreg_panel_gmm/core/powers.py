@@ -41,13 +41,16 @@ class DiagonalTable:
     """
 
     def __init__(self, w: Operator, signs: Array) -> None:
-        self._matrix, self._radius, self._lock = w.matrix, w.radius, threading.Lock()
+        self._order, self._radius, self._lock = w.order, w.radius, threading.Lock()
+        if w.order:
+            signs, w = signs[w.order.units], w.local
+        self._matrix = w.matrix
         known = controls([w], w.n)
         self._terms, self._image = [signs], signs
         for _ in known[1:]:
             self._terms.append(self._next())
         self._root = inverse_root(gram(self._terms))
-        exact = [d[:, None] / w.radius**k for k, (_, d) in enumerate(known)]
+        exact = [d[:, None] / self._radius**k for k, (_, d) in enumerate(known)]
         self._errors = [d - self._probed(t) for d, t in zip(exact, self._terms, strict=True)]
         self._rows, self._noise = exact[1:], [0.0] * (len(known) - 1)
 
@@ -72,7 +75,8 @@ class DiagonalTable:
                 self._noise.append(np.sqrt(2 * max(squares - explained @ explained, 0.0)))
         count = len(coefficients)
         noise = float(np.abs(coefficients) @ self._noise[:count]) / self._image.shape[1]
-        return combine(self._rows[:count], coefficients)[:, 0], noise
+        diagonal = combine(self._rows[:count], coefficients)[:, 0]
+        return diagonal[self._order.places] if self._order else diagonal, noise
 
 
 _tables: WeakKeyDictionary[Operator, tuple[tuple[int, int], DiagonalTable]] = WeakKeyDictionary()

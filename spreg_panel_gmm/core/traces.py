@@ -101,6 +101,9 @@ def _higher_diagonals(w: Operator) -> Array:
 
 def controls(operators: Sequence[Operator], n: int) -> list[tuple[Factors, Array]]:
     """Products of up to four weights matrices, with their exact diagonals."""
+    if len(operators) == 1 and (order := operators[0].order):
+        local = controls([operators[0].local], n)
+        return [((operators[0],) * len(chain), d[order.places]) for chain, d in local]
     found: list[tuple[Factors, Array]] = [((), np.ones(n))]
     found += [((w,), w.diagonal) for w in operators]
     for first, second in product(operators, repeat=2):

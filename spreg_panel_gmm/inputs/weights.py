@@ -24,6 +24,7 @@ from ..exceptions import EstimationWarning, InputError, InputWarning
 from .graphs import matrix_of
 from .ids import counts_rows, distinct_ids, few, id_list, is_positional, locate, match
 from .period_weights import PeriodWeights, Schedule, mean_operator
+from .remembered import remembered
 from .weight_files import from_file
 from .weight_tables import Found, from_table
 
@@ -319,7 +320,7 @@ def read_weights(
         if key != first:
             matrix = units.align(read[key].ids, matrix, what)
             warnings += _renumbered(read[key].ids, units, what)
-        operators[key] = shared(_checked(Operator(matrix), units, what, item))
+        operators[key] = shared(_checked(remembered(item, Operator(matrix)), units, what, item))
     schedules, aligned = {}, {}
     for key, (item, what) in changing.items():
         for period, own in zip(item.periods, item.weights, strict=True):
