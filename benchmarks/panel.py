@@ -8,6 +8,7 @@ python benchmarks/panel.py errors     # each kind of standard error, where it is
 """
 
 import argparse
+import re
 import warnings
 from dataclasses import replace
 
@@ -126,7 +127,7 @@ def correlated(kind, rng):
     Returns the table, the weights, the true coefficients and the standard errors that allow for it.
     """
     n, t = {"driscoll_kraay": (49, 80), "two-way": (60, 40)}.get(kind, (600, 4))
-    w, points = replace(Design(), n=n).map()[0][0], clustered_points(n)
+    w, points = Design(n=n).map()[0][0], clustered_points(n)
     region, options = rng.permutation(n) % 40, {"robust": kind}
 
     def field():
@@ -165,6 +166,7 @@ def error_rates(kind, draws):
     for _ in range(draws):
         table, w, truth, options = correlated(kind, rng)
         keys = {"unit": "unit", "time": "period", "ids": range(w.shape[0])}
+        keys["traces"] = "approximate"
         fit = GM_Panel.from_formula("y ~ x", table, w, model=["ols", "sar"][len(truth) - 1], **keys)
         intervals = [model.conf_int() for model in (fit, fit.with_errors(**options))]
         rejected.append([(truth < found.lower) | (truth > found.upper) for found in intervals])
@@ -184,10 +186,18 @@ if __name__ == "__main__":
     )
     parser.add_argument("table", choices=["placebo", *tables, "errors"])
     parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--only", default="", help="run the designs whose name holds this")
+    parser.add_argument("--units", type=int, help="another number of units")
+    parser.add_argument("--only", default="", help="run the designs whose name matches this")
     given = parser.parse_args()
     warnings.simplefilter("ignore", EstimationWarning)
     if given.table in tables:
-        designs({k: v for k, v in tables[given.table].items() if given.only in k}, given.draws)
+        designs(
+            {
+                k: replace(v, n=given.units or v.n)
+                for k, v in tables[given.table].items()
+                if re.search(given.only, k)
+            },
+            given.draws,
+        )
     else:
         {"placebo": placebo, "errors": errors}[given.table](given.draws)

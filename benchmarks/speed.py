@@ -1,13 +1,15 @@
 """Time the estimators and their spreg peers in one run, and print Markdown tables.
 
-python benchmarks/speed.py            # ratios to the peers
+python benchmarks/speed.py            # ratios to the peers, on a shuffled Delaunay map
+python benchmarks/speed.py maps       # other maps and routes of input, and ordered units
+python benchmarks/speed.py gaps       # GM_Panel with gaps and state × year effects
 python benchmarks/speed.py scaling    # time and memory at N=100,000 and N=1,000,000
-python benchmarks/speed.py grid       # every size, kind of weights and input route
 python benchmarks/speed.py dense      # inverse-distance weights at N=5,000
 """
 
 import argparse
 import contextlib
+import copy
 import gc
 import io
 import time
@@ -18,14 +20,19 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 import spreg
-from libpysal import weights
+from libpysal import graph, weights
+from panel import head, show
+from panel_designs import clustered_points, delaunay, nearest, standardised
 from scipy import sparse, spatial
+from scipy.sparse import csgraph
 
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm import simulation
 
-T, BETA = 10, (1.0,) * 5
-PANELS = [
+T, BETA, RUNS = 10, (1.0,) * 5, 3
+NAMES = [f"x{j}" for j in range(len(BETA))]
+ESTIMATORS = [
+    "GM_Panel",
     "GM_ErrorFE",
     "GM_ErrorEC",
     "GM_ComboFE",
@@ -33,65 +40,62 @@ PANELS = [
     "GM_ComboRE",
     "GM_LagRE",
     "GM_Dynamic",
+    "GM_SARAR",
 ]
-ESTIMATORS = [*PANELS, "GM_SARAR"]
 
 
-def standardised(links):
-    return sparse.csr_array(sparse.diags_array(1 / links.sum(axis=1)) @ links).sorted_indices()
+@cache
+def matrix(kind, n):
+    """A queen lattice in row order, or a graph of clustered points in random or local order."""
+    if kind == "lattice":
+        side = round(np.sqrt(n))
+        line = sparse.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(side, side))
+        return standardised(sparse.kron(line, line) - sparse.identity(n)).sorted_indices()
+    if kind == "ordered Delaunay":
+        order = csgraph.reverse_cuthill_mckee(w := matrix("Delaunay", n), symmetric_mode=True)
+        return w[order][:, order].sorted_indices()
+    points = clustered_points(n)
+    return delaunay(points) if kind == "Delaunay" else nearest(points, 10)
 
 
-def lattice(side, order=1):
-    """Row-standardised queen contiguity of exactly this order."""
-
-    def within(steps):
-        line = sparse.diags_array(
-            [1.0] * (2 * steps + 1), offsets=range(-steps, steps + 1), shape=(side, side)
-        )
-        return sparse.kron(line, line, format="csr")
-
-    return standardised(within(order) - within(order - 1))
+@cache
+def as_w(kind, n):
+    w = weights.WSP(sparse.csr_matrix(matrix(kind, n))).to_W(silence_warnings=True)
+    w.transform = "r"
+    _ = w.sparse  # both sides get the matrix ready made
+    return w
 
 
-def nearest_neighbours(side):
-    """The eight nearest of random points, which are numbered in strips across the map."""
-    points = np.random.default_rng(0).random((side**2, 2))
-    points = points[np.lexsort((points[:, 0], np.floor(points[:, 1] * side)))]
-    found = spatial.KDTree(points).query(points, 9)[1][:, 1:]
-    return standardised(
-        sparse.csr_array((np.ones(found.size), found.ravel(), np.arange(side**2 + 1) * 8))
-    )
-
-
-def shuffled(side):
-    order = np.random.default_rng(0).permutation(side**2)
-    return lattice(side)[order][:, order].sorted_indices()
-
-
-def draw(name, w):
+def draw(name, w, t=T):
     """Data from the estimator's own model."""
-    lag, error = ("Error" not in name and "Dynamic" not in name), "Lag" not in name
-    share = np.full(len(w), 1 / len(w)) if isinstance(w, list) else 1.0
-    options = {"beta": BETA, "rho": 0.4 * lag * share, "lam": 0.3 * error * share, "seed": 1}
+    lag, error = (
+        "Error" not in name and "Dynamic" not in name,
+        "Lag" not in name and "Panel" not in name,
+    )
+    options = {"beta": BETA, "rho": 0.4 * lag, "lam": 0.3 * error, "seed": 1}
     if name == "GM_SARAR":
         return simulation.cross_section(w, errors="gamma", **options)
     if name == "GM_Dynamic":
-        return simulation.dynamic(w, T, burn_in=2, **options)
-    return (simulation.fixed_effects if name.endswith("FE") else simulation.random_effects)(
-        w, T, **options
-    )
+        return simulation.dynamic(w, t, burn_in=2, **options)
+    fixed = name.endswith(("FE", "Panel"))
+    return (simulation.fixed_effects if fixed else simulation.random_effects)(w, t, **options)
 
 
-def seconds(function, budget=3.0, most=200):
-    """The best time of the runs that fit in the budget."""
-    times = []
-    while not times or (sum(times) < budget and len(times) < most):
+def first_fit(name, sample, w, **options):
+    """A fit on weights that the package has not seen, so that nothing is cached."""
+    return lambda: getattr(gmm, name)(sample.y, sample.x, copy.copy(w), **options)
+
+
+def seconds(*functions, runs=RUNS):
+    """The best time of each. They take turns, so that all meet the same load on the machine."""
+    times = np.zeros((runs, len(functions)))
+    for run, j in np.ndindex(times.shape):
         gc.collect(0)
         with contextlib.redirect_stdout(io.StringIO()):
             start = time.perf_counter()
-            function()
-            times.append(time.perf_counter() - start)
-    return min(times)
+            functions[j]()
+            times[run, j] = time.perf_counter() - start
+    return times.min(axis=0)
 
 
 def peak_bytes(function):
@@ -102,134 +106,135 @@ def peak_bytes(function):
     return peak
 
 
-def show(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def head(*cells):
-    show(*cells)
-    show(*["---"] * len(cells))
-
-
 def duration(value):
     return f"{value:.2f} s" if value >= 1 else f"{value * 1e3:.3g} ms"
 
 
-@cache
-def libpysal_lattice(side):
-    w = weights.lat2W(side, side, rook=False)
-    w.transform = "r"
-    _ = w.sparse  # both sides get the matrix ready made
-    return w
-
-
 def peers():
-    head("Estimator", "N", "Time", "Peer", "Peer's time", "Peer / ours", "Target")
-    for name, options, side, peer, peer_options, target in [
-        ("GM_ErrorFE", {}, 10, "ML_ErrorFE", {}, 5),
-        ("GM_ErrorFE", {}, 55, "ML_ErrorFE", {}, 100),
-        ("GM_ErrorFE", {}, 316, "GM_ErrorRE", {}, 3),
-        ("GM_ErrorEC", {}, 316, "GM_ErrorRE", {}, 10),
-        ("GM_SARAR", {}, 55, "ML_Lag", {"method": "LU"}, 15),
-        ("GM_SARAR", {}, 316, "GM_Combo_Het", {"w_lags": 2}, 0.5),
-        ("GM_SARAR", {"method": "g2sls"}, 316, "GM_Combo", {"w_lags": 2}, 2),
-        ("GM_Dynamic", {}, 316, "GM_ErrorRE", {}, 1),
-        ("GM_LagFE", {}, 55, "ML_LagFE", {}, 50),
-        ("GM_ComboFE", {}, 316, "GM_ErrorRE", {}, 1),
+    head(
+        "Estimator", "N", "First fit", "Peer", "Peer's time", "Peer / first fit", "Peer / next fit"
+    )
+    for name, options, n, peer, peer_options in [
+        ("GM_Panel", {}, 3_025, "ML_LagFE", {}),
+        ("GM_Panel", {}, 99_856, "GM_ErrorRE", {}),
+        ("GM_ErrorFE", {}, 3_025, "ML_ErrorFE", {}),
+        ("GM_ErrorFE", {}, 99_856, "GM_ErrorRE", {}),
+        ("GM_ErrorEC", {}, 99_856, "GM_ErrorRE", {}),
+        ("GM_ComboFE", {}, 99_856, "GM_ErrorRE", {}),
+        ("GM_Dynamic", {}, 99_856, "GM_ErrorRE", {}),
+        ("GM_SARAR", {}, 99_856, "GM_Combo_Het", {"w_lags": 2}),
+        ("GM_SARAR", {"method": "g2sls"}, 99_856, "GM_Combo", {"w_lags": 2}),
     ]:
-        w = libpysal_lattice(side)
-        sample = draw(name, w)
-        fit = partial(getattr(gmm, name), sample.y, sample.x, w, **options)
-        rival = partial(getattr(spreg, peer), sample.y, sample.x, w=w, **peer_options)
-        # Taking turns exposes both to the same changes in the machine's load.
-        ours, theirs = np.min(
-            [[seconds(f, budget=1.0) for f in (fit, rival)] for _ in range(3)], axis=0
+        w, sample = as_w("Delaunay", n), draw(name, matrix("Delaunay", n))
+        first, later, theirs = seconds(
+            first_fit(name, sample, w, **options),
+            partial(getattr(gmm, name), sample.y, sample.x, w, **options),
+            partial(getattr(spreg, peer), sample.y, sample.x, w=w, **peer_options),
         )
-        label = " ".join([name, *options.values()])
+        ratios = (f"{theirs / ours:.3g}" for ours in (first, later))
         show(
-            label,
-            f"{w.n:,}",
-            duration(ours),
+            " ".join([name, *options.values()]),
+            f"{n:,}",
+            duration(first),
             peer,
             duration(theirs),
-            f"{theirs / ours:.3g}",
-            f"{target}",
+            *ratios,
         )
-    impacts = seconds(fit().impacts)
-    show(
-        "its impacts",
-        f"{w.n:,}",
-        duration(impacts),
-        "the fit",
-        duration(ours),
-        f"{ours / impacts:.3g}",
-        "0.5",
-    )
+
+
+def long_table(sample, ids):
+    rows = np.arange(len(sample.y))
+    table = pd.DataFrame(sample.x, columns=NAMES)
+    table = table.assign(y=sample.y, unit=ids[rows % len(ids)], year=rows // len(ids))
+    return table.sample(frac=1, random_state=0)
+
+
+def from_table(name, table, w, effects="", **options):
+    formula = "y ~ " + " + ".join(NAMES) + effects
+    cls, keys = getattr(gmm, name), {"unit": "unit", "time": "year"}
+    return lambda: cls.from_formula(formula, table, copy.copy(w), **keys, **options)
+
+
+def maps():
+    n, kinds = 99_856, ("Delaunay", "ordered Delaunay", "10 nearest", "lattice")
+    head("Estimator", *kinds, "From a Graph", "From a shuffled table", "Shuffled / ordered")
+    ids = pd.Index([f"unit {j:06}" for j in range(n)])
+    named = graph.Graph.from_sparse(matrix("Delaunay", n), ids=list(ids))
+    for name in ESTIMATORS[:3]:
+        samples = [draw(name, matrix(kind, n)) for kind in kinds]
+        fits = [first_fit(name, s, as_w(kind, n)) for s, kind in zip(samples, kinds, strict=True)]
+        fits += [
+            first_fit(name, samples[0], named),
+            from_table(name, long_table(samples[0], ids), named),
+        ]
+        times = seconds(*fits)
+        show(name, *map(duration, times), f"{times[0] / times[1]:.2f}")
+
+
+def gaps():
+    head("N", "T", "Balanced", "With gaps and state × year", "Ratio", "Peak memory / data")
+    for n, t in ((3_000, 20), (99_856, 10)):
+        w = matrix("Delaunay", n)
+        sample, ranks = draw("GM_Panel", w, t), clustered_points(n).argsort(axis=0).argsort(axis=0)
+        table = long_table(sample, pd.RangeIndex(n))
+        table["state"] = (ranks * 7 // n @ [7, 1])[table.unit]
+        balanced = from_table("GM_Panel", table, w, ids=range(n))
+        general = from_table(
+            "GM_Panel", table.iloc[n * t // 20 :], w, " | unit + state^year", ids=range(n)
+        )
+        times, share = (
+            seconds(balanced, general, runs=2),
+            peak_bytes(general) / (sample.y.nbytes + sample.x.nbytes),
+        )
+        show(f"{n:,}", f"{t}", *map(duration, times), f"{times[1] / times[0]:.1f}", f"{share:.1f}")
 
 
 def scaling():
-    head("Estimator", "N=99,856", "N=1,000,000", "Growth", "Peak memory", "Growth", "Peak / data")
-    for name, orders in [*((name, 1) for name in ESTIMATORS), ("GM_ErrorEC", 3)]:
-        times, peaks = [], []
-        for side in (316, 1000):
-            w = [lattice(side, order + 1) for order in range(orders)]
-            sample = draw(name, w)
-            fit = partial(getattr(gmm, name), sample.y, sample.x, w)
-            times.append(seconds(fit, budget=6.0, most=10))
-            peaks.append(peak_bytes(fit))
-        memory = (f"{peaks[1] / 1e9:.2f} GB", f"{peaks[1] / peaks[0]:.1f}")
-        share = f"{peaks[1] / (sample.y.nbytes + sample.x.nbytes):.1f}"
+    head(
+        "Estimator", "N=100,000", "N=1,000,000", "Growth", "Peak memory", "Peak / (data + weights)"
+    )
+    for name in ESTIMATORS:
+        times = []
+        for n in (100_000, 1_000_000):
+            sample = draw(name, w := matrix("Delaunay", n))
+            times += [*seconds(fit := first_fit(name, sample, w), runs=2)]
+        peak, held = peak_bytes(fit), sample.y.nbytes + sample.x.nbytes + 12 * w.nnz + 4 * n
         show(
-            name + ", R=3" * (orders > 1),
+            name,
             *map(duration, times),
             f"{times[1] / times[0]:.1f}",
-            *memory,
-            share,
+            f"{peak / 1e9:.2f} GB",
+            f"{peak / held:.1f}",
         )
-        if name == "GM_ComboFE":
-            show("its impacts", "", duration(seconds(fit().impacts)), "", "", "", "")
-
-
-def through_formula(name, sample, w):
-    """A fit from a long table in random order."""
-    n, names = w.shape[0], [f"x{j}" for j in range(len(BETA))]
-    rows = np.arange(len(sample.y))
-    table = pd.DataFrame(sample.x, columns=names).assign(y=sample.y, unit=rows % n, time=rows // n)
-    keys = {"unit": "unit"} | ({"time": "time"} if name in PANELS else {})
-    table = table.sample(frac=1, random_state=0)
-    return partial(
-        getattr(gmm, name).from_formula, "y ~ " + " + ".join(names), table, w, ids=range(n), **keys
-    )
-
-
-def grid():
-    head("Estimator", "N", "Contiguity", "Nearest neighbours", "Shuffled units", "from_formula")
-    for side in (7, 55, 316, 1000):
-        kinds = [build(side) for build in (lattice, nearest_neighbours, shuffled)]
-        for name in ESTIMATORS:
-            sample = draw(name, kinds[0])
-            fits = [partial(getattr(gmm, name), sample.y, sample.x, kinds[0])]
-            for w in kinds[1:]:
-                other = draw(name, w)
-                fits.append(partial(getattr(gmm, name), other.y, other.x, w))
-            fits.append(through_formula(name, sample, kinds[0]))
-            show(name, f"{side**2:,}", *(duration(seconds(fit, budget=0.5)) for fit in fits))
+    # The floor: what one pass over a column costs once it no longer fits the cache.
+    for label, kind in (
+        ("copy of a column", ""),
+        ("lag, ordered", "ordered Delaunay"),
+        ("lag, shuffled", "Delaunay"),
+    ):
+        times = []
+        for n in (100_000, 1_000_000):
+            column = np.ones((n, T))
+            times += [
+                *seconds(partial(matrix(kind, n).dot, column) if kind else column.copy, runs=9)
+            ]
+        show(f"One {label}", *map(duration, times), f"{times[1] / times[0]:.1f}", "", "")
 
 
 def dense():
     points = np.random.default_rng(0).random((5000, 2))
     w = spatial.distance.squareform(spatial.distance.pdist(points) ** -2.0)
     w /= w.sum(axis=1, keepdims=True)
-    product = seconds(lambda: w @ w)
+    (product,) = seconds(lambda: w @ w)
     head("Estimator", "Time", "In dense N×N products")
     for name in ESTIMATORS:
         sample = draw(name, w)
-        ours = seconds(partial(getattr(gmm, name), sample.y, sample.x, w))
+        (ours,) = seconds(partial(getattr(gmm, name), sample.y, sample.x, w), runs=1)
         show(name, duration(ours), f"{ours / product:.1f}")
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (peers, scaling, grid, dense)}
+    tables = {table.__name__: table for table in (peers, maps, gaps, scaling, dense)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
