@@ -307,12 +307,16 @@ def mirrored(draws):
 def cost(turns):
     """CPU seconds at N = 99,856 by 10, as the least of some turns: the method, and the checks."""
     w, rows = simulation.ring_weights(99_856, 1, 2), {}
-    for name, (rho, lam) in TERMS.items():
+    for label in [*TERMS, "GM_LagFE, J rejects"]:
+        name = label.split(",")[0]
+        rho, lam = TERMS[name]
         terms = {"rho": 0.4 if rho else None, "lam": 0.4 if lam else None, "seed": 0}
         sample = simulation.random_effects(w, 10, **terms)
         if name == "GM_SARAR":
             sample = simulation.cross_section(w, **terms)
-        fit = fit_of(getattr(gmm, name)(sample.y, sample.x, w))
+        # The lag of a regressor that is left out of the model makes the J test reject.
+        omitted = (w @ sample.x[:, 0].reshape(-1, 99_856).T).T.reshape(-1, 1) * (name != label)
+        fit = fit_of(getattr(gmm, name)(sample.y + omitted, sample.x, w))
         seconds = []
         for _ in range(turns):
             start = time.process_time()
@@ -324,7 +328,7 @@ def cost(turns):
                 fit_module.common_shocks(fit.panel, found.shocks, general=False)
             seconds.append([middle - start, time.process_time() - middle])
         method, checks = np.min(seconds, axis=0)
-        rows[name] = {"method": method, "checks": checks, "share": checks / method}
+        rows[label] = {"method": method, "checks": checks, "share": checks / method}
     return pd.DataFrame(rows).T
 
 
