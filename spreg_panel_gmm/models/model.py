@@ -251,13 +251,14 @@ class Model(Results):
         Parameters
         ----------
         restrictions : str, list of str or dict
-            Equations such as ``"x1 + x2 = 1, lambda[1] = lambda[2]"``. A bare name
-            is tested against zero, and a dict gives a value for each name.
+            Equations such as ``"x1 + x2 = 1, lambda[1] = lambda[2]"``, or nonlinear ones
+            such as ``"x1 / (1 - L_y) = 1"``, which use the delta method. A bare name is
+            tested against zero, and a dict gives a value for each name.
 
         Returns
         -------
         HypothesisTest
-            The chi-squared test of them all.
+            The test of them all: an F test if the model has t statistics, else chi-squared.
         """
         return wald.test(self._fit, restrictions)
 

@@ -263,7 +263,7 @@ def _warnings(models: Mapping[str, Any]) -> Iterator[str]:
         kinds = sorted({type(warning).__name__ for warning in getattr(model, "warnings", [])})
         words = [" ".join(re.findall("[A-Z][a-z]*", kind)[:-1]).lower() for kind in kinds]
         if words:
-            yield f"{title}: {' and '.join(words)} warning{'s' * (len(words) > 1)}."
+            yield f"{title}: {', '.join(f'{kind} warning' for kind in words)}."
 
 
 def compare(

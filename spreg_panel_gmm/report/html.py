@@ -53,7 +53,7 @@ def model_html(fit: Fit) -> str:
     ]
     found, notes = residuals.tests_and_notes(fit)
     tests = [
-        [t.name, f"{t.statistic:.3f}", str(t.df or "z"), f"{t.pvalue:.4f}", t.null] for t in found
+        [t.name, f"{t.statistic:.3f}", summary.degrees(t), f"{t.pvalue:.4f}", t.null] for t in found
     ]
     if tests:
         parts.append(table(["Test", "Value", "DF", "Probability", "Null hypothesis"], tests))

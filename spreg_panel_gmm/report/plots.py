@@ -236,7 +236,7 @@ def plot_map(
 ) -> Axes:
     """Map a model's unit effects, unit variances, residuals, fitted values or impacts.
 
-    Residuals, and other values of both signs, get diverging colours centred on zero.
+    Residuals, random effects and a Series of both signs get diverging colours centred on zero.
 
     Parameters
     ----------
@@ -276,8 +276,10 @@ def plot_map(
     defaults["linewidth"] = 0.3 if len(shown) < 2_000 else 0.0
     if "scheme" not in style:
         defaults["legend_kwds"] = {"shrink": 0.7}
-        signed = isinstance(what, str) and what in ("u", "e_filtered", "random_effects")
-        if "norm" not in style and (signed or np.nanmin(shown) < 0 < np.nanmax(shown)):
+        signed = bool(np.nanmin(shown) < 0 < np.nanmax(shown))
+        if isinstance(what, str):  # zero means nothing for fixed effects or fitted values
+            signed = what in ("u", "e_filtered", "random_effects")
+        if signed and "norm" not in style:
             # One limit given by the user moves both, so that zero stays in the middle.
             limit = abs(style.get("vmax", style.get("vmin", np.nanmax(np.abs(shown)))))
             defaults |= {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

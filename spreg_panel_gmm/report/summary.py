@@ -210,11 +210,19 @@ def _latex_table(heads: Sequence[str], names: Sequence[str], numbers: np.ndarray
     return latex_table([[["Variable", *heads]], rows]).splitlines()
 
 
+def degrees(test: HypothesisTest) -> str:
+    """A test's degrees of freedom, which also tell its distribution."""
+    if test.df_denominator is not None:
+        return f"F({test.df}, {test.df_denominator:.1f})"
+    return "z" if test.df is None else str(test.df)
+
+
 def _diagnostics(tests: Sequence[HypothesisTest]) -> list[str]:
     lines = ["", "DIAGNOSTICS", f"{'TEST':<36}{'DF':>16}{'VALUE':>16}{'PROB':>16}"] if tests else []
     for test in tests:
-        df = "z" if test.df is None else test.df
-        lines.append(f"{test.name:<36}{df:>16}{test.statistic:>16.3f}{test.pvalue:>16.4f}")
+        lines.append(
+            f"{test.name:<36}{degrees(test):>16}{test.statistic:>16.3f}{test.pvalue:>16.4f}"
+        )
         lines += _wrapped(f"  H0: {test.null}", 6)
     return lines
 

@@ -242,6 +242,7 @@ def test_the_summary_of_a_model_with_t_tests():
     for page in (model.summary, model._repr_html_()):
         assert "t-Statistic" in page and f"{model.output.df[0]:.1f}" in page
         assert all(f"{end:.5f}" in page for end in model.conf_int().to_numpy().ravel())
+        assert f"F(2, {model.lag_test.df_denominator:.1f})" in page
         assert not re.search("unknown|Instrumented|Time effects", page)
     assert re.search(rf"Degrees of Freedom +: +{45 * 28 - 7}\n", model.summary)
     assert f"{models()['Durbin'].logll:.3f}" in models()["Durbin"].summary
