@@ -1,15 +1,42 @@
 """Sphinx settings. Build with: sphinx-build -W docs docs/_build"""
 
+import os
+import shutil
+from pathlib import Path
+
 from spreg_panel_gmm import __version__
 
 project = "spreg_panel_gmm"
 author = "The spreg_panel_gmm developers"
 copyright = f"2026, {author}"
 release = __version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
-exclude_patterns = ["_build"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
+exclude_patterns = ["_build", "jupyter_execute"]
 templates_path = ["_templates"]
-myst_heading_anchors = 2
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-html_theme_options = {"page_width": "1100px"}
+
+# Sphinx reads only what is under this folder, so it gets a copy of the notebooks.
+here = Path(__file__).parent
+shutil.rmtree(here / "notebooks", ignore_errors=True)
+shutil.copytree(here.parent / "notebooks", here / "notebooks", ignore=shutil.ignore_patterns(".*"))
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 300
+nb_merge_streams = True
+# Warnings then name "cell" as their source, and not a temporary file.
+os.environ["IPYKERNEL_CELL_NAME"] = "cell"
+
+html_theme = "pydata_sphinx_theme"
+html_title = project
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_show_sourcelink = False
+html_sidebars = {"index": [], "quickstart": [], "gallery": []}
+html_theme_options = {
+    "navbar_align": "left",
+    "secondary_sidebar_items": {"**": ["page-toc"], "notebooks/*": []},
+}
