@@ -11,11 +11,12 @@ import argparse
 import re
 import warnings
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from panel_designs import Design, autoregressive, clustered_points, produc, smooth, solve
-from scipy import spatial
+from scipy import sparse, spatial
 
 from spreg_panel_gmm import EstimationWarning, GM_Panel, datasets
 
@@ -121,27 +122,35 @@ def placebo(draws):
             show(name, kind, *(f"{100 * rate:.1f}" for rate in rates))
 
 
+@cache
+def kernel(n):
+    """Triangular weights on the 150 nearest units."""
+    lengths, near = spatial.KDTree(points := clustered_points(n)).query(points, 150)
+    entries = (1 - lengths / lengths[:, -1:]).ravel()
+    return sparse.csr_array((entries, near.ravel(), 150 * np.arange(n + 1)))
+
+
 def correlated(kind, rng):
     """A lag model whose errors and regressor share a correlation that the model leaves out.
 
     Returns the table, the weights, the true coefficients and the standard errors that allow for it.
     """
-    n, t = {"driscoll_kraay": (49, 80), "two-way": (60, 40)}.get(kind, (600, 4))
-    w, points = Design(n=n).map()[0][0], clustered_points(n)
+    n, t = {"driscoll_kraay": (49, 80), "two-way": (60, 40), "hac": (2_500, 3)}.get(kind, (600, 4))
+    w = Design(n=n).map()[0][0]
     region, options = rng.permutation(n) % 40, {"robust": kind}
+
+    # New in each period, or their lasting likeness among neighbours would pass for a spatial lag.
+    loadings = rng.standard_normal((n, t))
 
     def field():
         own = rng.standard_normal((n, t)) * np.linspace(0.4, 1.6, n)[:, None]
         if kind == "region":
             return own + autoregressive(rng.standard_normal((40, t)), 0.5)[region]
         if kind == "hac":
-            return solve(w, 0.5, own)
+            return solve(w, 0.6, own)
         if kind in ("driscoll_kraay", "two-way"):
             factor = autoregressive(rng.standard_normal((1, t)), 0.3 * (kind != "two-way"))
-            return (
-                autoregressive(own, 0.8 * (kind == "two-way"))
-                + np.cos(np.arange(n))[:, None] * factor
-            )
+            return autoregressive(own, 0.8 * (kind == "two-way")) + loadings * factor
         return own if kind == "white" else rng.standard_normal((n, t))
 
     if kind in ("region", "two-way"):
@@ -150,9 +159,7 @@ def correlated(kind, rng):
             "cluster": "region" if kind == "region" else ["unit", "period"],
         }
     if kind == "hac":
-        lengths, near = spatial.KDTree(points).query(points, 40)
-        options["gwk"] = np.zeros((n, n))
-        np.put_along_axis(options["gwk"], near, 1 - lengths / lengths[:, -1:], axis=1)
+        options["gwk"] = kernel(n)
     # Errors that neighbours share belong to the error process, so that design has no lag.
     x, rho = field(), 0.0 if kind == "hac" else 0.4
     table = pd.DataFrame({"y": solve(w, rho, x + field()).ravel(), "x": x.ravel()})
