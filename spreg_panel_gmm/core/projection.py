@@ -17,6 +17,7 @@ _RIDGE = 1e-9
 # Up to this many columns the whole normal matrix is factorised.
 _DIRECT_COLUMNS = 1_500
 _DENSE_NUMBERS = 1_000_000
+_COUNTED_COLUMNS = 6_000
 _MAX_ITERATIONS = 3_000
 
 
@@ -35,17 +36,23 @@ class Balanced:
         return values
 
 
+def _pivoted(normal: Any) -> tuple[Array, Array, Array]:
+    """The Cholesky factor of a scaled normal matrix, its independent columns, and the scale."""
+    normal = normal.toarray()
+    norms = np.sqrt(normal.diagonal())
+    norms = np.where(norms > 0, norms, 1.0)
+    factor, order, rank, _ = linalg.lapack.dpstrf(normal / np.outer(norms, norms), 1e-11)
+    return factor, order[:rank] - 1, norms
+
+
 class SmallAbsorber:
     """The residual maker of a few columns on a few cells, for which dense is the fastest."""
 
     converged = True
 
     def __init__(self, columns: Any) -> None:
-        normal = (columns.T @ columns).toarray()
-        norms = np.sqrt(normal.diagonal())
-        self._norms = np.where(norms > 0, norms, 1.0)
-        factor, order, rank, _ = linalg.lapack.dpstrf(normal / np.outer(*[self._norms] * 2), 1e-11)
-        self._used = order[:rank] - 1
+        factor, self._used, self._norms = _pivoted(columns.T @ columns)
+        rank = len(self._used)
         self._inverse = linalg.solve_triangular(factor[:rank, :rank], np.identity(rank))
         self._inverse /= self._norms[self._used, None]
         self._basis = sparse.csc_array(columns)[:, self._used] @ self._inverse
@@ -53,6 +60,9 @@ class SmallAbsorber:
     def sweep(self, values: Array, tolerance: float = 0.0) -> Array:
         flat = values.reshape(len(self._basis), -1)
         return (flat - self._basis @ (self._basis.T @ flat)).reshape(values.shape)
+
+    def rank(self) -> int | None:
+        return len(self._used)
 
     def matrix(self) -> Array:
         return np.identity(len(self._basis)) - self._basis @ self._basis.T
@@ -126,6 +136,10 @@ class Absorber:
     def sweep(self, values: Array, tolerance: float = 1e-10) -> Array:
         flat = values.reshape(self._columns.shape[0], -1)
         return (flat - self._columns @ self._solve(flat, tolerance)).reshape(values.shape)
+
+    def rank(self) -> int | None:
+        """The number of independent columns; None if they are too many to count densely."""
+        return len(_pivoted(self._normal)[1]) if len(self._used) <= _COUNTED_COLUMNS else None
 
     def matrix(self) -> Array:
         """Q itself, for exact traces."""

@@ -26,13 +26,15 @@ class Errors:
     """A choice of standard errors.
 
     `kind` is "classical", "white", "cluster" (by unit, or by one or two `clusters`), "hac" (with
-    a `kernel` between the units) or "driscoll_kraay" (with `lags`; None for the usual rule).
+    a `kernel` between the units) or "driscoll_kraay" (with `lags`; None for the usual rule,
+    and the periods' `places` in time if some are skipped).
     """
 
     kind: str = "cluster"
     clusters: Sequence[Group] = ()
     kernel: Operator | None = None
     lags: int | None = None
+    places: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -258,16 +260,17 @@ def _spatial_kernel(scores: Scores, kernel: Operator, traces: Traces) -> Sandwic
     return Sandwich(covariance, np.full(len(covariance), max(blocks - 1, 1.0)), [round(blocks)])
 
 
-def _driscoll_kraay(scores: Scores, lags: int | None) -> Sandwich:
+def _driscoll_kraay(scores: Scores, lags: int | None, places: Array | None) -> Sandwich:
     """Newey and West's estimator on each period's sum over the units."""
     errors = scores.residuals
     sums = scores.loadings @ [np.einsum("it,it->t", z, errors) for z in scores.instruments]
     sizes = np.einsum("it,it->t", errors, errors)
-    periods = int((sizes > 1e-12 * sizes.max()).sum())
+    live = sizes > 1e-12 * sizes.max()
+    periods = int(live.sum())
     lags = int(4 * (periods / 100) ** (2 / 9)) if lags is None else lags
-    steps = np.arange(errors.shape[1])
+    steps = np.arange(len(sizes)) if places is None else places[-len(sizes) :]
     kernel = np.maximum(1 - np.abs(steps[:, None] - steps) / (lags + 1), 0.0)
-    df = max(periods / np.sum(kernel**2, axis=1).mean() - 1, 1.0)
+    df = max(periods**2 / np.sum(kernel[np.ix_(live, live)] ** 2) - 1, 1.0)
     return Sandwich(sums @ kernel @ sums.T, np.full(len(sums), df), [periods], lags)
 
 
@@ -281,7 +284,7 @@ def sandwich(scores: Scores, errors: Errors, traces: Traces) -> Sandwich:
             variances = np.full(shape, variances.sum() / scores.observed)
         found = Sandwich(_independent(scores, variances, traces), np.full(len(scores.loadings), df))
     elif errors.kind == "driscoll_kraay":
-        found = _driscoll_kraay(scores, errors.lags)
+        found = _driscoll_kraay(scores, errors.lags, errors.places)
     elif errors.kernel is not None:
         found = _spatial_kernel(scores, errors.kernel, traces)
     else:

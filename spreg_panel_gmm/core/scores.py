@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .columns import Array, Columns, combine, gram, unit_products
+from .columns import Array, combine, gram, unit_products
 from .equation import Equation
 from .linear import inverse_root, linear_gmm
 from .process import Process, times
@@ -43,12 +43,12 @@ class Point:
 class ScoreProblem:
     """An equation whose columns are y, k regressors, the lags of y, and outside instruments.
 
-    The last regressors are endogenous, and `endogenous` holds them before any sweeping. Their
+    The last `endogenous` regressors are so. Their
     fitted values instrument them. What is not fitted also passes through the multiplier into
     each Aⱼy, and is taken out of that instrument.
     """
 
-    def __init__(self, equation: Equation, k: int, endogenous: Columns = ()) -> None:
+    def __init__(self, equation: Equation, k: int, endogenous: int = 0) -> None:
         self.equation, self.layout, self.k, self._endogenous = (
             equation,
             equation.layout,
@@ -58,10 +58,14 @@ class ScoreProblem:
         self._regressors = np.arange(1, 1 + k)
         self._lags = np.arange(1 + k, 1 + k + self.layout.lags)
         outside = np.arange(1 + k + self.layout.lags, len(equation.columns))
-        self.instruments = np.concatenate([self._regressors[: k - len(endogenous)], outside])
+        self.instruments = np.concatenate([self._regressors[: k - endogenous], outside])
 
-    def least_squares(self) -> Array:
-        """θ from the swept regression with no error process, which is biased but near."""
+    def least_squares(self) -> tuple[Array, Array]:
+        """θ from the swept regression with no error process, which is biased but near.
+
+        Also, for each lag of y, e′e over what the other regressors leave of that lag. The scores
+        are near linear within the root of that, which is little where the fit is tight.
+        """
         theta = np.zeros(self.layout.size)
         products = self.equation.products(Process(self.layout, theta))
         used, terms = (
@@ -70,13 +74,19 @@ class ScoreProblem:
         )
         found = linear_gmm(products[np.ix_(used, used)], products[np.ix_(used, terms)], prune=True)
         theta[: self.layout.lags] = found.coefficients[self.k :]
-        return theta
+        signed, looseness = np.append(1.0, -found.coefficients), np.ones(self.layout.size)
+        squares = signed @ products[np.ix_(terms, terms)] @ signed
+        spread = np.diag(found.loadings @ products[np.ix_(used, used)] @ found.loadings.T)
+        looseness[: self.layout.lags] = squares * spread[self.k :]
+        return theta, looseness * np.append(
+            self.layout.radii[: self.layout.lags] ** 2, [1.0] * len(self.layout.error)
+        )
 
     def _first_stage(self, products: Array) -> Array:
         """Each regressor's instrument as a combination of the columns, (k, columns)."""
         mixture = np.identity(len(products))[self._regressors]
         if self._endogenous:
-            used, own = self.instruments, slice(self.k - len(self._endogenous), self.k)
+            used, own = self.instruments, slice(self.k - self._endogenous, self.k)
             root = inverse_root(products[np.ix_(used, used)])
             mixture[own] = 0.0
             mixture[own, used] = (root.T @ root @ products[np.ix_(used, self._regressors[own])]).T
@@ -97,10 +107,10 @@ class ScoreProblem:
         """The part of each BAⱼy that comes from what the instruments leave of yend."""
         if not self._endogenous or not self.layout.lags:
             return []
-        own = slice(self.k - len(self._endogenous), self.k)
-        slopes = -signed[self._regressors[own]]
-        fitted = self.equation.residuals(process, slopes @ mixture[own])[0]
-        return process.lag_responses(process.filter(combine(self._endogenous, slopes)) - fitted)
+        own = slice(self.k - self._endogenous, self.k)
+        unfitted = np.identity(len(signed))[self._regressors[own]] - mixture[own]
+        combination = -signed[self._regressors[own]] @ unfitted
+        return process.lag_responses(self.equation.residuals(process, combination)[0])
 
     def at(self, theta: Array) -> Point:
         process = Process(self.layout, theta)
@@ -130,7 +140,7 @@ class ScoreProblem:
         signed, products, mixture = self._combination(process, theta)
         errors, unfiltered = self.equation.residuals(process, signed)
         swept, projection = self.equation.swept(process), self.equation.projection(process.lam)
-        regressors, exogenous = swept[1 : 1 + k], k - len(self._endogenous)
+        regressors, exogenous = swept[1 : 1 + k], k - self._endogenous
         linear = [*regressors[:exogenous], *(combine(swept, row) for row in mixture[exogenous:])]
 
         spatial = [swept[j] for j in self._lags]

@@ -55,8 +55,10 @@ class Setup:
             leading = max(int(np.argmin(self.gaps.all(axis=0))), 1)
             self.y_gaps[:, :leading] = np.isnan(panel.y[:, :leading])
         lacking = self.gaps[:, self.first :]
-        if self.absent and panel.time_lags:
-            lacking = lacking | self.y_gaps[:, :-1]  # a unit's first period only supplies its lag
+        if panel.time_lags:
+            lacking = (
+                lacking | self.y_gaps[:, :-1]
+            )  # with no lag of its own, a cell has no equation
         self.observed = ~lacking
         self.by_period = dict(panel.by_period)
         if self.absent:
@@ -205,16 +207,6 @@ class Setup:
         invariant = self.terms[0].columns() if unfiltered else blocks[-1][:, :0]
         return GeneralEquation(layout, columns, sparse.hstack(blocks, "csr"), invariant)
 
-    def _anchored(self, column: Array) -> Array:
-        """An endogenous regressor less a level that carries none of the errors into the lags."""
-        effects, column = self.panel.effects, filled(column, self.gaps)
-        if effects.units and self.first:
-            column = column - column[:, :1]
-        elif effects.units and self.layout is self._reference:
-            column = column - unit_means(column)
-        column = column[:, self.first :]
-        return column - (column.mean(axis=0) if effects.periods else column.mean())
-
     @cached_property
     def centring(self) -> design.Centring:
         columns = self.columns() if self.panel.constant else []
@@ -245,8 +237,7 @@ class Setup:
         columns, panel = self._swept(), self.panel
         copies = len(panel.regimes.levels) if panel.regimes else 1
         k = len(columns) - 1 - self.layout.lags - copies * len(panel.q)
-        endogenous = [self._anchored(c) for c in self.by_regime(panel.yend)]
-        return ScoreProblem(self._equation(columns), k, endogenous)
+        return ScoreProblem(self._equation(columns), k, copies * len(panel.yend))
 
     def release(self, *names: str) -> None:
         """Let go of pieces that are large. They are built again if asked for."""

@@ -15,6 +15,7 @@ from ..exceptions import (
     ConvergenceWarning,
     EstimationWarning,
     IdentificationError,
+    InputError,
     RootWarning,
     SerialCorrelationWarning,
     WeakMomentsWarning,
@@ -40,9 +41,31 @@ def _complete_df(setup: Setup) -> int:
     return (n - effects.periods) * (t - effects.units)
 
 
+def _check_absent(setup: Setup) -> None:
+    """Refuse a formula whose own gaps would take units that exist out of the weights."""
+    labels = setup.panel.given_labels
+    design = labels.formula if labels else None
+    if not (
+        setup.absent and design and (setup.layout.matrices or setup.slx or design.spatial_lags)
+    ):
+        return
+    if design.spatial_lags:
+        raise InputError(
+            'slag() uses the whole map, so it does not go with missing="absent". Use '
+            'model="sdm", "sdem" or "slx" with slx_vars=, which follow each period\'s own weights.'
+        )
+    if design.lags and (lost := int((setup.y_gaps & ~np.isnan(setup.panel.y)).sum())):
+        raise InputError(
+            f'lag() or diff() is missing in {lost:,} cells that have a y, and missing="absent" '
+            "would take those units out of the weights. Set y to NaN there if that is meant, or "
+            'use missing="unobserved".'
+        )
+
+
 def check_identified(setup: Setup, shown: Panel) -> None:
     """Refuse too little data, and regressors that are absorbed or collinear."""
     design.check_instruments(setup.panel)
+    _check_absent(setup)
     layout, observed, names = setup.layout, int(setup.observed.sum()), _names(shown)
     if not names:
         raise IdentificationError("The model has no parameters. Add a regressor or a spatial term.")
@@ -177,6 +200,12 @@ def findings(fit: Fit, setup: Setup, found: Solution) -> tuple[list[EstimationWa
         f"its quasi-log-likelihood is {gap:.2f} lower."
         for other, gap in found.others
     ]
+    hiding = setup.gaps.any() and not setup.absent and (setup.layout.lags or setup.slx)
+    if hiding and fit.state.options.method == "qml" and not setup.first:
+        notes.append(
+            f"The likelihood covers the {found.kept:,.0f} degrees of freedom that the gaps leave "
+            "this model. Compare logll, aic and schwarz only with models that keep as many."
+        )
     if fit.serial and fit.serial.pvalue < 0.01:
         warned.append(
             SerialCorrelationWarning(

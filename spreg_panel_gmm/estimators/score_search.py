@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..core.columns import Array
+from ..core.process import Layout
 from ..core.recentring import Recentring
 from ..core.roots import Function, Root, Search
 from ..core.scores import Point
@@ -66,19 +67,20 @@ class _Moments:
         return lambda theta: self.point(theta).moments(self.d(theta, method, count) + shift)
 
 
-def _search(setup: Setup, count: int | None) -> Search:
+def _search(setup: Setup, count: int | None, width: float) -> Search:
+    """`width` is the distance over which the scores are near linear."""
     layout = setup.layout
-    accuracy = (
-        (1e-9, 1e-6) if count is None else (max(0.02 / np.sqrt(layout.n * layout.t), 1e-5), 1e-3)
-    )
-    return Search(layout.radii, layout.region, layout.time_lag, *accuracy)
+    tolerance, difference = 1e-9, 1e-6 * max(width, 0.01)
+    if count is not None:
+        tolerance, difference = width * max(0.02 / np.sqrt(layout.n * layout.t), 1e-5), 1e-3 * width
+    return Search(layout.radii, layout.region, layout.time_lag, tolerance, difference)
 
 
-def _starts(setup: Setup) -> list[Array]:
+def _starts(layout: Layout, within: Array, looseness: Array) -> list[Array]:
     """The within estimate; and with both ρ and λ, points that favour either or oppose them."""
-    layout, start = setup.layout, setup.problem.least_squares()
-    # Least squares overstates the spatial lags.
-    start[layout.time_lag :] *= 0.6 / max(1.0, reach(layout.region, start))
+    # Least squares overstates the spatial lags, the more so the looser the fit.
+    start, shrinkage = within.copy(), 1 + min(0.2 * looseness[layout.rho].max(initial=0.0), 0.7)
+    start[layout.time_lag :] /= shrinkage * max(1.0, reach(layout.region, start) / 0.99)
     starts = [start]
     for rho, lam in [(0.0, 0.5), (0.6, -0.5), (-0.5, 0.7)] if layout.lag and layout.error else []:
         other = np.zeros(layout.size)
@@ -91,22 +93,24 @@ def _starts(setup: Setup) -> list[Array]:
 
 
 def _ranked(
-    function: Function, roots: list[Root], radii: Array, kept: float
+    moments: _Moments, count: int | None, roots: list[Root], radii: Array
 ) -> list[tuple[Root, float]]:
     """The distinct optima, best first, each with its log-likelihood below the best.
 
-    The likelihood's change between two points is the integral of its score.
+    The log-determinants' change between two points is the integral of their derivative.
     """
     distinct: list[Root] = []
     for root in [root for root in roots if root.solved] or roots[:1]:
         if all(np.abs((root.parameters - r.parameters) * radii).max() > 0.02 for r in distinct):
             distinct.append(root)
-    nodes, weights = np.polynomial.legendre.leggauss(12)
+    nodes, weights = np.polynomial.legendre.leggauss(8)
     origin, heights = distinct[0].parameters, [0.0]
     for root in distinct[1:]:
         move = root.parameters - origin
-        slopes = [function(origin + (1 + node) / 2 * move) @ move for node in nodes]
-        heights.append(kept * float(weights @ slopes) / 2)
+        along = [moments.recentring(origin + (1 + node) / 2 * move, count) for node in nodes]
+        squares = [moments.point(theta).squares.sum() for theta in (origin, root.parameters)]
+        determinants = weights @ [found.common @ move for found in along]
+        heights.append(along[0].kept * float(np.log(squares[0] / squares[1]) - determinants) / 2)
     return sorted(zip(distinct, max(heights) - np.array(heights), strict=True), key=lambda r: r[1])
 
 
@@ -120,19 +124,22 @@ def solve(setup: Setup, method: str) -> Solution:
     """Search with few probes, then settle the root with as many as its accuracy needs."""
     moments, layout, count = _Moments(setup), setup.layout, setup.diagonals.rough
     root, others = Root(np.zeros(0), np.zeros((0, 0)), 1), []
-    search = _search(setup, count)
+    within, looseness = setup.problem.least_squares()
+    width = float(np.clip(np.sqrt(np.abs(looseness).min(initial=1.0)), 1e-4, 1.0))
+    search = _search(setup, count, width)
     if layout.size:
-        start, *more = _starts(setup)
+        start, *more = _starts(layout, within, looseness)
         if more:
             likelihood = moments.function("qml", count)
             roots = [search.find(likelihood, point) for point in (start, *more)]
-            kept = moments.recentring(start, count).kept
-            (best, _), *rest = _ranked(likelihood, roots, layout.radii, kept)
+            (best, _), *rest = _ranked(moments, count, roots, layout.radii)
             start, others = best.parameters, [(other.parameters, gap) for other, gap in rest]
         elif not setup.balanced and not layout.dynamic:
             # The weights of a balanced panel cost next to nothing, and lead near the root.
             start = (
-                replace(search, tolerance=0.01).find(moments.function(method, 0), start).parameters
+                replace(search, tolerance=0.01 * width)
+                .find(moments.function(method, 0), start)
+                .parameters
             )
         # Outside the balanced panel a finer step always follows.
         first = search if setup.balanced else replace(search, tolerance=20 * search.tolerance)
@@ -143,7 +150,7 @@ def solve(setup: Setup, method: str) -> Solution:
     target = _TARGET_BALANCED if setup.balanced else _TARGET_GENERAL
     again = (setup.exact and count is not None) or not setup.balanced
     if fine is None:
-        count, search = None, _search(setup, None)
+        count, search = None, _search(setup, None, width)
     elif count and (error := _noise(root.jacobian, fine)[1]) > target:
         most = (
             4_096 if setup.balanced else int(np.clip(4_000_000 // (layout.n * layout.t), 24, 400))

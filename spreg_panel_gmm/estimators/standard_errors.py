@@ -19,6 +19,7 @@ from ..exceptions import (
 from ..inputs.groups import read_groups, read_kernel
 from ..inputs.options import check_choice
 from ..inputs.panel import Panel
+from ..inputs.periods import regular_places
 from .fit import Fit
 
 Robust = Literal["cluster", "white", "hac", "driscoll_kraay", "classical"]
@@ -38,12 +39,14 @@ def read_errors(panel: Panel, robust: str, cluster: Any, gwk: Any, lags: Any) ->
         raise UnknownOptionError(
             f"lags must be a whole number from 0 to {panel.t - 2}; got {lags!r}."
         )
+    dated = robust == "driscoll_kraay" and panel.given_labels is not None
     clusters = [] if cluster is None else read_groups(panel, cluster)
     return Errors(
         robust,
         clusters,
         read_kernel(panel, gwk) if robust == "hac" else None,
         None if lags is None else int(lags),
+        regular_places(panel.labels.reader.periods) if dated else None,
     )
 
 

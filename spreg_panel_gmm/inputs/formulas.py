@@ -155,6 +155,10 @@ class Design:
         """Whether the formula looks at other periods."""
         return any(used - {"slag"} for used in self._shifts(*self.terms).values())
 
+    @property
+    def spatial_lags(self) -> bool:
+        return any("slag" in used for used in self._shifts(*self.terms).values())
+
     def fit(self, data: pd.DataFrame, index: pd.Index) -> Evaluated:
         """Evaluate every part on the data of the fit, and remember what they teach."""
         roles = list(self.terms)

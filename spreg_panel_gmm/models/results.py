@@ -19,6 +19,7 @@ from ..estimators.standard_errors import Robust, read_errors, with_errors
 from ..exceptions import UnknownOptionError
 from ..inputs.prepare import ARRAY_OPTIONS, LAG_OPTIONS, from_arrays
 from ..postestimation import likelihood, residuals, tables, wald
+from ..postestimation.structure import reduced_residuals
 from ..shared_docs import documented
 
 _Value = TypeVar("_Value")
@@ -163,7 +164,7 @@ class Results(metaclass=ABCMeta):
     @cached_property
     def e_pred(self) -> Array | None:
         """Residuals of the reduced form; None if rho is not admissible."""
-        found = residuals.reduced_form(self._fit)
+        found = reduced_residuals(self._fit)
         return None if found is None else self._fit.long([found])
 
     @property

@@ -26,14 +26,13 @@ def predict(fit: Fit, parts: Structure, columns: Regressors | None, known: Array
     """
     setup = fit.state.setup()
     panel, new = setup.panel, known < 0
-    regimes = (
-        panel.regimes is not None and (panel.regimes.codes != panel.regimes.codes[:, :1]).any()
-    )
-    if new.any() and (panel.effects.groups or panel.by_period or regimes):
+    groups = [*panel.effects.groups, *([panel.regimes] if panel.regimes else [])]
+    moving = [g for g in groups if g.slope is not None or (g.codes != g.codes[:, :1]).any()]
+    if new.any() and (moving or panel.by_period):
         raise InputError(
-            "The model has effects, regimes or weights that belong to the fitted periods, so it "
-            "cannot predict new ones. Add the new periods to the data with y as NaN, or use a "
-            "model without them."
+            f"The {'groups of ' + moving[0].name if moving else 'weights'} belong to the fitted "
+            "periods, so the model cannot predict new ones. Forecast with a model whose effects, "
+            "regimes and weights stay the same over time."
         )
     means, periods = conditional_means(fit, setup), np.arange(setup.first, panel.t)
     history = np.where(np.isnan(means), panel.y, means)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import linalg as sparse_linalg
 
+from ..core.columns import Array
 from ..core.hypothesis import HypothesisTest, describe
 from ..core.linear import Statistic
 from ..core.operators import Filter, is_dense, weighted_sum
@@ -38,6 +37,21 @@ def _log_determinant(spatial: Filter) -> float:
     return float(np.log(np.abs(pivots)).sum())
 
 
+def _kept(setup: Setup) -> float:
+    """tr(Q). Each one of it moves the likelihood by about 1.4, so count it where that can be done.
+
+    Beyond, the probes are the same for all models, so that their differences are not disturbed.
+    """
+    if setup.balanced:
+        return setup.diagonals.kept(None)
+    projection = setup.problem.equation.projection(np.zeros(len(setup.layout.error)))
+    if (rank := projection.rank()) is not None:
+        return float(setup.observed.size - rank)
+    rng = np.random.default_rng(0)
+    probes = (rng.choice([-1.0, 1.0], setup.observed.shape) for _ in range(8))
+    return float(np.round(np.mean([np.vdot(z, projection.sweep(z)) for z in probes])))
+
+
 def _concentrated(squares: float, kept: float) -> float:
     return float(-kept / 2 * (np.log(2 * np.pi * squares / kept) + 1))
 
@@ -59,7 +73,7 @@ def _absorbed_part(setup: Setup, theta: np.ndarray) -> float:
 def log_likelihood(fit: Fit) -> float:
     """Lee and Yu's (2010), and for any other effects the function that has the same scores."""
     found, setup = fit.state.solution, fit.state.setup()
-    value = _concentrated(found.squares, found.kept)
+    value = _concentrated(found.squares, _kept(setup))
     if not len(found.theta):
         return value
     if setup.balanced or not setup.exact:
@@ -76,39 +90,58 @@ def ratio_test(fit: Fit, value: float, other: tuple[Fit, float] | None) -> Hypot
     if other is None:
         if not len(found.theta):
             raise InputError("The model has no rho or lambda to test. Give another model.")
-        squares = fit.state.setup().problem.at(0 * found.theta).squares.sum()
-        statistic = Statistic(2 * (value - _concentrated(squares, found.kept)), len(found.theta))
+        setup = fit.state.setup()
+        squares = setup.problem.at(0 * found.theta).squares.sum()
+        statistic = Statistic(2 * (value - _concentrated(squares, _kept(setup))), len(found.theta))
         null = " = ".join([*fit.names[len(found.slopes) :], "0"])
         return describe(statistic, "Likelihood ratio test", null, note)
     (small, low), (large, high) = sorted([(fit, value), other], key=lambda f: len(f[0].parameters))
     _check_nested(small, large)
+    if high < low - 1e-6 * abs(low) - 2 * (found.error > 0):
+        raise InputError(
+            f"The larger model has the lower likelihood ({high:.2f} against {low:.2f}), so it is "
+            "not at its maximum or does not hold the other. Use wald_test."
+        )
     df = len(large.parameters) - len(small.parameters)
     null = f"the model with {few(small.names, 12)} holds"
-    return describe(
-        replace(Statistic(2 * (high - low)), df=df), "Likelihood ratio test", null, note
-    )
+    return describe(Statistic(max(2 * (high - low), 0.0), df), "Likelihood ratio test", null, note)
+
+
+def _fingerprints(fit: Fit) -> dict[str, Array]:
+    """What each part of a model does to the data, sorted, so that the units' order is no matter."""
+    y, *regressors = fit.equation()
+    panel, ramp = fit.panel, np.nan_to_num(y)
+    found = {"y": y, "the effects": fit.effects.sweep([y])[0]}
+    found["obs_weights"] = np.ones_like(y) if panel.obs_weights is None else panel.obs_weights
+    found["obs_weights"] = found["obs_weights"] / np.nanmax(found["obs_weights"])
+    found |= dict(zip(fit.names, regressors, strict=False))
+    for rows, matrices in ((panel.rows.rho, panel.w), (panel.rows.lam, panel.w_error)):
+        for name, w in zip(fit.names[rows], matrices, strict=False):
+            found[name] = panel.by_period.get(w, w) @ ramp
+    return {name: np.sort(fit.long([column]).ravel()) for name, column in found.items()}
 
 
 def _check_nested(small: Fit, large: Fit) -> None:
-    first, second = (np.sort(fit.long(fit.equation()[:1]).ravel()) for fit in (small, large))
-    if first.shape != second.shape or not np.allclose(first, second, rtol=1e-9, atol=0):
-        raise InputError("The two models were fitted to different data: their y differs.")
-    kept = [fit.state.solution.kept for fit in (small, large)]
-    weights = [fit.panel.obs_weights is None for fit in (small, large)]
-    if abs(kept[0] - kept[1]) > 1e-3 or weights[0] != weights[1]:
+    own, other = _fingerprints(small), _fingerprints(large)
+    # The error model is the Durbin model under the common-factor restriction, if the filter maps
+    # the effects onto themselves.
+    panel, lags = large.panel, large.names[large.panel.rows.rho]
+    whole = {term.variable for term in panel.labels.slx} == set(range(len(panel.labels.x)))
+    if len(lags) == 1 and whole and not (panel.w_error or small.panel.labels.slx or lags[0] in own):
+        level = (panel.effects.periods or panel.constant) and np.ptp(panel.w[0].row_sums) > 1e-6
+        if large.state.setup().balanced and not (level or panel.by_period):
+            other["lambda"] = other[lags[0]]
+    if not own.keys() < other.keys() or len(small.names) == len(large.names):
         raise InputError(
-            "The two likelihoods cannot be compared: the models absorb different effects or gaps "
-            f"({kept[0]:,.0f} and {kept[1]:,.0f} degrees of freedom), or only one has obs_weights. "
-            "Use wald_test on the larger model."
+            "Neither model is a special case of the other, so there is no likelihood ratio test."
         )
-    extra = set(small.names) - set(large.names)
-    # The error model is the Durbin model under the common-factor restriction.
-    lagged = {term.variable for term in large.panel.labels.slx}
-    if len(small.panel.w_error) == len(large.lag_filter.operators) == 1 and not large.panel.w_error:
-        own = small.panel.labels.slx or small.lag_filter.operators
-        extra -= {"lambda"} if len(lagged) == len(large.panel.labels.x) and not own else set()
-    if extra or len(small.names) == len(large.names):
+    for name, values in own.items():
+        size = 1e-7 * np.nanmax(np.abs(values))
+        if values.shape != other[name].shape or not np.allclose(values, other[name], 0, size, True):
+            raise InputError(f"The two models differ in {name}, so neither holds the other.")
+    kept = [_kept(fit.state.setup()) for fit in (small, large)]
+    if kept[0] != kept[1]:
         raise InputError(
-            "Neither model is a special case of the other, so there is no likelihood ratio test. "
-            "Compare their aic."
+            f"The gaps leave the two models {kept[0]:,.0f} and {kept[1]:,.0f} degrees of freedom, "
+            "so their likelihoods cannot be compared. Use wald_test on the larger model."
         )

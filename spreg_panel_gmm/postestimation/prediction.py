@@ -12,6 +12,7 @@ from ..estimators.fit import Fit
 from ..exceptions import InputError
 from ..inputs import formulas
 from ..inputs.ids import check_consecutive, few, locate
+from ..inputs.panel import Labels
 from ..inputs.prepare import with_slx
 from ..inputs.tables import Reader
 from . import general_prediction, tables
@@ -75,10 +76,16 @@ def _read(fit: Fit, x: Any, yend: Any, skipped: int) -> tuple[Reader, list[Array
     labels, panel = (fit.state or fit).panel.labels, fit.panel.t > 1
     design, reader = (
         labels.formula,
-        Reader(labels.weights.units, panel=panel, gaps=panel and bool(fit.state)),
+        Reader(
+            labels.weights.units,
+            panel=panel,
+            gaps=panel and bool(fit.state),
+            skipped=bool(fit.skipped),
+        ),
     )
     if design is not None:
         index = formulas.labelled(x, design.unit, design.time, panel)
+        _check_same_groups(fit, labels, x, index)
         table, x = x, design.table("x", x, index)
         yend = design.table("yend", table, index) if yend is None else yend
         if skipped and design.lags:
@@ -91,6 +98,25 @@ def _read(fit: Fit, x: Any, yend: Any, skipped: int) -> tuple[Reader, list[Array
         reader, yend, "yend", labels.yend, [True] * len(labels.yend), labels.found["yend"]
     )
     return reader, exogenous, endogenous
+
+
+def _check_same_groups(fit: Fit, labels: Labels, table: pd.DataFrame, index: pd.Index) -> None:
+    """Refuse new data that move a cell to another group: it would keep the fitted one's effect."""
+    source, regimes = labels.source, fit.panel.regimes
+    names = {regimes.name} if regimes else set()
+    for term in (labels.formula.effects if labels.formula else None) or ():
+        names |= {*term.columns, term.slope or term.columns[0]}
+    if source is None or not (names := names & {*table.columns} & {*source.table.columns}):
+        return
+    rows = formulas.labelled(source.table, source.unit, source.time, True).get_indexer(index)
+    for name in names:
+        new, old = table[name].to_numpy()[rows >= 0], source.table[name].to_numpy()[rows[rows >= 0]]
+        both = pd.notna(new) & pd.notna(old)
+        if moved := int((new[both] != old[both]).sum()):
+            raise InputError(
+                f"{name} differs from the fitted data in {moved:,} rows. Prediction keeps each "
+                f"cell's effects and regime, so leave {name} as it was."
+            )
 
 
 def _without_leading_gaps(table: Any, leading: pd.Index) -> Any:

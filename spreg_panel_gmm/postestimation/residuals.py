@@ -12,11 +12,6 @@ from ..estimators.fit import Fit
 from . import wald
 
 
-def reduced_form(fit: Fit) -> Array | None:
-    """The residuals of the reduced form; None if ρ is not admissible."""
-    return None if fit.lag_filter.radius() >= 1 else fit.lag_filter.inverse() @ fit.residuals
-
-
 def _squared_correlation(y: Array, residuals: Array) -> float:
     used = np.isfinite(residuals)
     y, fitted = y[used], (y - residuals)[used]

@@ -30,7 +30,7 @@ def conditional_means(fit: Fit, setup: Setup) -> Array:
     unknown = lagged_cells(wanted, None, False, first)
     for value, lagged in zip(theta, setup.lagged_gaps(wanted), strict=False):
         unknown = unknown - value * lagged
-    blocks = [unknown, *(term.columns(setup.observed | wanted[:, first:]) for term in setup.terms)]
+    blocks = [unknown, *(term.columns((~setup.gaps | wanted)[:, first:]) for term in setup.terms)]
     blocks += [lagged_cells(setup.gaps & ~wanted, None, False, first), setup.hidden(others)]
     columns = combined(
         filtered_columns(setup.layout, sparse.hstack(blocks)), theta[setup.layout.lags :]

@@ -206,6 +206,17 @@ def test_an_endogenous_regressor(model, effects):
     assert_solves(case, case.dense(table), case.fit(table))
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [{"time_lag": True}, {"gaps": "y x", "weights": "changing", "effects": MORE_EFFECTS[0]}],
+)
+def test_an_endogenous_regressor_whose_level_is_absorbed(changes):
+    case = Case("sar", endogenous=True, **changes)
+    table = case.table()
+    shifted = case.fit(table.assign(b=table.b + 30 * np.cos(table.unit)))
+    assert_solves(case, case.dense(table), shifted)
+
+
 def test_the_spatial_lag_of_last_period_alone():
     case = Case("sar", spacetime_lag=True)
     table = case.table()

@@ -97,6 +97,7 @@ def test_prediction_is_the_reduced_form(changes):
     _, table, _, model = fitted(**changes)
     frame, shuffled = model.to_frame(), table.sample(frac=1, random_state=0)
     assert_allclose(model.predict().dropna(), frame.predy_e, atol=1e-7)
+    assert_allclose(model.predy_e.ravel(), frame.predy_e)
     again = model.predict(shuffled)
     assert list(again.index) == list(zip(shuffled.unit, shuffled.period, strict=True))
     assert_allclose(again[frame.index], frame.predy_e, atol=1e-7)
@@ -118,6 +119,12 @@ def test_new_periods_are_refused_where_the_effects_are_unknown():
     _, table, _, model = fitted(extra="regions")
     with pytest.raises(gmm.InputError, match="cannot predict new ones"):
         model.predict(table.query("period == 5").assign(period=6))
+
+
+def test_a_cell_cannot_be_moved_to_another_group():
+    _, table, _, model = fitted(extra="regions")
+    with pytest.raises(gmm.InputError, match="region differs"):
+        model.predict(table.assign(region=8 - table.region))
 
 
 def test_cells_with_no_regressors_have_no_prediction():

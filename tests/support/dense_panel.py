@@ -70,7 +70,7 @@ class Dense:
         e = q @ b @ (y - self.x @ slopes)
         fitted = (eye - residual_maker(q @ b @ self.h)) @ b @ self.x
         own = slice(self.k - self.endogenous, self.k)
-        unfitted = (b @ self.x - fitted)[:, own] @ slopes[own]
+        unfitted = (q @ b @ self.x - fitted)[:, own] @ slopes[own]
         inner = [q @ b @ a @ inv(b @ s) for a in self.a]
         z = [q @ b @ ay - c @ unfitted for ay, c in zip(self.lagged, inner, strict=True)]
         inner += [q @ (self.root[:, None] * m) @ inv(b) @ q for m in self.m]
