@@ -36,7 +36,9 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_show_sourcelink = False
 html_sidebars = {"index": [], "quickstart": [], "gallery": []}
+# The notebooks need the width that a page's contents would take.
+notebooks = [f"notebooks/{path.stem}" for path in here.glob("notebooks/*.ipynb")]
 html_theme_options = {
     "navbar_align": "left",
-    "secondary_sidebar_items": {"**": ["page-toc"], "notebooks/*": []},
+    "secondary_sidebar_items": {"**": ["page-toc"], **{name: [] for name in notebooks}},
 }
