@@ -46,6 +46,7 @@ from .models.random_effects import (
     GM_LagRE,
 )
 from .models.sarar import GM_SARAR, BaseGM_SARAR
+from .postestimation.chow import Chow
 from .postestimation.diagnostics import panel_diagnostics
 from .postestimation.hausman import hausman
 from .report.comparison import Comparison, compare
@@ -69,6 +70,7 @@ __all__ = [
     "BaseGM_SARAR",
     "BiasWarning",
     "BoundaryWarning",
+    "Chow",
     "Comparison",
     "ConvergenceWarning",
     "EstimationWarning",

@@ -19,6 +19,8 @@ from .traces import Traces
 
 # Sums over pairs of clusters are exact while that takes at most this many numbers.
 _EXACT_NUMBERS = 2_000_000
+# Below this leverage, CR2 moves a standard error by under 0.1%.
+_NO_LEVERAGE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Scores:
     may hold the errors themselves, as zⱼ = Pⱼε + …, and `pairs` then gives each Pⱼ and each Pⱼ′
     times a stack, given the projection. `links` are the weights in the Pⱼ, which are `hollow` if
     they tie no unit to itself. `projection` took out the effects, leaving `kept` degrees of
-    freedom of the `observed` cells.
+    freedom of the `observed` cells, which `cells` marks if there are gaps.
     """
 
     residuals: Array
@@ -58,6 +60,7 @@ class Scores:
     pairs: Callable[[Array, Any], Iterator[Array]] | None = None
     links: Sequence[Any] = ()
     hollow: bool = False
+    cells: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -140,11 +143,18 @@ def _sums(columns: Columns, matrix: Array, clusters: Clusters, errors: Array) ->
 def _adjusted(scores: Scores, clusters: Clusters, kept: Array) -> Array:
     """Bell and McCaffrey's (2002) residuals. The effects leave a share `kept` of each cluster."""
     errors, regressors = scores.residuals, scores.instruments[: scores.linear]
-    root = inverse_root(gram(regressors))
+    products = gram(regressors)
+    root, scale = inverse_root(products), products.diagonal()
+    if clusters.count > 10_000 and len(root):
+        # A bound on the leverages costs far less than they do.
+        squares = each(lambda column: clusters.totals(column, column), regressors, errors.size)
+        largest = np.linalg.norm(root * np.sqrt(scale), 2) ** 2
+        if largest * np.max(sum(map(np.divide, squares, scale)) / kept) < _NO_LEVERAGE:
+            return errors / clusters.spread(np.sqrt(kept))
     sizes, shares = _sums(regressors, root, clusters, errors)
     leverage, adjusted = sizes.sum(axis=0) / kept, errors.copy()
     # A series serves where the leverage is small, and nothing is needed where it is tiny.
-    if leverage.max() > 1e-3:
+    if leverage.max() > _NO_LEVERAGE:
         shares *= (leverage <= 0.01) / (2 * kept)
         for column, row in zip(regressors, root.T @ shares, strict=True):
             adjusted += column * clusters.spread(row)
@@ -216,10 +226,10 @@ def _clustered(scores: Scores, clusters: Clusters, traces: Traces) -> Sandwich:
     adjusted = _adjusted(scores, clusters, kept)
     sizes, shares = _sums(scores.instruments, scores.loadings, clusters, adjusted)
     sizes /= np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
-    df, count = (
-        1 / np.maximum(unit_products(sizes, sizes), 1e-300),
-        int((sizes > 1e-14).any(axis=0).sum()),
-    )
+    df, live = 1 / np.maximum(unit_products(sizes, sizes), 1e-300), (sizes > 1e-14).any(axis=0)
+    if scores.cells is not None:
+        live &= clusters.totals(scores.cells * 1.0, scores.cells) > 0
+    count = int(live.sum())
     single, shrinkage = shares @ shares.T, np.ones(len(shares))
     del sizes, shares
     if not closed:

@@ -59,7 +59,9 @@ def _scores(setup: Setup, found: Solution, method: str) -> Scores:
     )
     loadings = setup.centring.change(len(scores.loadings)) @ scores.loadings
     hollow = setup.balanced and not setup.first and method == "score"
-    return replace(scores, loadings=loadings, hollow=hollow)
+    return replace(
+        scores, loadings=loadings, hollow=hollow, cells=None if setup.balanced else setup.observed
+    )
 
 
 def _sandwich(setup: Setup, state: State, scores: Scores, errors: Errors) -> Sandwich:

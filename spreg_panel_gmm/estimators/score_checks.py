@@ -210,8 +210,7 @@ def findings(fit: Fit, setup: Setup, found: Solution) -> tuple[list[EstimationWa
         warned.append(
             SerialCorrelationWarning(
                 f"The residuals are serially correlated (z = {fit.serial.statistic:.1f}), which "
-                "biases the lags of y. Add lag(x) terms, or use GM_Dynamic with time_lags=2 or "
-                "y_lags=(3, 5)."
+                "biases the lags of y. Use GM_Dynamic with time_lags=2, or y_lags=(3, 5)."
             )
         )
     if weak := {j: value for j, value in fit.first_stage.items() if value < 10}:

@@ -25,7 +25,7 @@ _KINDS = ("direct", "indirect", "total")
 
 
 def table(
-    fit: Fit, horizon: str | None = None, traces: str = "auto", seed: int = 0
+    fit: Fit, horizon: str | None = None, traces: str = "auto", seed: int = 0, *, warn: bool = True
 ) -> pd.DataFrame:
     """See `Model.impacts`."""
     dynamic = bool(fit.panel.time_lags or fit.panel.spacetime_lag)
@@ -57,9 +57,9 @@ def table(
     elif short is None:
         raise InputError("The estimated system is not stable, so it has no long-run impacts.")
     else:
-        warnings.warn(
-            StabilityWarning("The system is not stable: it has no long run."), stacklevel=3
-        )
+        if warn:
+            unstable = StabilityWarning("The system is not stable: it has no long run.")
+            warnings.warn(unstable, stacklevel=3)
         long = short * np.nan
     return long if short is None else pd.concat({"short": short, "long": long}, names=["horizon"])
 

@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
-from ..core.columns import Array, residual
+from ..core.columns import Array, residual, unit_means
 from ..core.process import Process
 from ..core.projection import Absorber, combined, filtered_columns
 from ..estimators.absorbed import lagged_cells
 from ..estimators.fit import Fit
 from ..estimators.general import Setup, filled
+
+
+def _prior(fit: Fit, setup: Setup, hidden: Any, width: int) -> Any:
+    """Rows that keep the last, `hidden` columns' coefficients within the usual spread of y.
+
+    Left free, a neighbour that lacks x could take up all of a cell's own equation.
+    """
+    y, t, count = filled(setup.panel.y, setup.y_gaps), setup.layout.t, hidden.shape[1]
+    spread = np.std((y - unit_means(y) * setup.panel.effects.units)[~setup.y_gaps])
+    # Each row counts as a cell of its column's period, which the preconditioner goes by.
+    periods = np.append(hidden.indices, 0)[hidden.indptr[:-1]] % t
+    places = np.arange(count) * t + periods, np.arange(width - count, width)
+    return sparse.csr_array(
+        (np.full(count, np.sqrt(fit.sigma2) / spread), places), (count * t, width)
+    )
 
 
 def conditional_means(fit: Fit, setup: Setup) -> Array:
@@ -30,13 +47,18 @@ def conditional_means(fit: Fit, setup: Setup) -> Array:
     unknown = lagged_cells(wanted, None, False, first)
     for value, lagged in zip(theta, setup.lagged_gaps(wanted), strict=False):
         unknown = unknown - value * lagged
+    hidden = sparse.csc_array(setup.hidden(others))
     blocks = [unknown, *(term.columns((~setup.gaps | wanted)[:, first:]) for term in setup.terms)]
-    blocks += [lagged_cells(setup.gaps & ~wanted, None, False, first), setup.hidden(others)]
+    blocks += [lagged_cells(setup.gaps & ~wanted, None, False, first), hidden]
     columns = combined(
         filtered_columns(setup.layout, sparse.hstack(blocks)), theta[setup.layout.lags :]
     )
     y, *regressors = setup.columns()
     errors = Process(setup.layout, theta).filter(residual(y, regressors, fit.parameters[: fit.k]))
-    changes = Absorber(columns, setup.layout.t).coefficients(errors)[: wanted.sum()]
+    prior = _prior(fit, setup, hidden, columns.shape[1])
+    errors = np.pad(errors.ravel(), (0, prior.shape[0]))
+    changes = Absorber(sparse.vstack([columns, prior]), setup.layout.t).coefficients(errors)[
+        : wanted.sum()
+    ]
     means[wanted] = filled(setup.panel.y, setup.y_gaps)[wanted] - changes
     return means

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..core.hypothesis import HypothesisTest
 from ..core.operators import Operator
 from ..estimators.fit import Fit
 from ..estimators.score import State
-from ..exceptions import InputError, StabilityWarning
+from ..exceptions import InputError
 from ..inputs.panel import indexed
 from ..postestimation import chow, impacts, likelihood, residuals, tables
 from .formats import escape_latex, latex_table, number
@@ -111,9 +110,8 @@ def fit_statistics(fit: Fit) -> list[tuple[str, str]]:
 def impacts_or_reason(fit: Fit) -> pd.DataFrame | str:
     """The impacts for a report, or why there are none."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StabilityWarning)  # the fit has said so already
-            return impacts.table(fit).dropna(how="all")
+        # The fit has warned of instability already.
+        return impacts.table(fit, warn=False).dropna(how="all")
     except InputError as error:
         return str(error)
 

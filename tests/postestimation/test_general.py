@@ -121,6 +121,20 @@ def test_new_periods_are_refused_where_the_effects_are_unknown():
         model.predict(table.query("period == 5").assign(period=6))
 
 
+def test_neighbours_with_no_data_do_not_upset_a_conditional_mean():
+    design = Design("sar", n=100)
+    table, w = design.draw(np.random.default_rng(0))
+    withheld = (table.index % 7 == 0) & (table.unit % 3 > 0)
+    given = table.assign(y=table.y.mask(withheld))[table.unit % 3 > 0]
+    model = design.fit(given, w)
+    misses = (
+        model.predict().reindex(pd.MultiIndex.from_frame(table[["unit", "period"]])).to_numpy()
+        - table.y
+    )[withheld]
+    assert misses.abs().max() < 5 * np.sqrt(model.sig2)
+    assert "clustered by unit (66)" in Design("sem", n=100).fit(given, w).summary
+
+
 def test_a_cell_cannot_be_moved_to_another_group():
     _, table, _, model = fitted(extra="regions")
     with pytest.raises(gmm.InputError, match="region differs"):
