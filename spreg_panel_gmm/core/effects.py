@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .columns import Array, Columns, each, unit_means, within
+from .columns import Array, Columns, project_out, unit_means, within
+from .operators import time_effect_basis
 from .projection import absorber
 
 
@@ -92,15 +93,8 @@ class Effects:
             projection = absorber(sparse.hstack(blocks), observed.shape[1])
             swept = (projection.sweep(np.where(observed, column, 0.0)) for column in columns)
             return [np.where(observed, column, np.nan) for column in swept]
-        if not self.periods:
-            return within(columns) if self.units else list(columns)
-
-        def demeaned(column: Array) -> Array:
-            found = column - unit_means(column) if self.units else column.copy()
-            found -= np.einsum("it->t", found) / len(found)
-            return found
-
-        return each(demeaned, columns, columns[0].size)
+        basis = time_effect_basis(len(columns[0])) if self.periods else None
+        return project_out(within(columns) if self.units else columns, basis)
 
     def count(self, n: int, t: int, constant: bool) -> int:
         """The degrees of freedom that the effects use, beyond a constant."""

@@ -98,7 +98,7 @@ class TestErrorFE:
         models = (gmm.GM_ErrorFE(s.y, s.x, self.ring) for s in samples(self.design))
         assert_rejection_rate([(m.j_test.pvalue, m.serial_test.pvalue) for m in models])
         sample = self.design(serial=0.5, seed=0)
-        assert 'Switch to robust="cluster"' in " ".join(
+        assert 'Use with_errors("cluster")' in " ".join(
             gmm.GM_ErrorFE(sample.y, sample.x, self.ring).summary.split()
         )
 
