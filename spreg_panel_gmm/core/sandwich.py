@@ -196,7 +196,7 @@ def _pair_sums(
     if scores.hollow and clusters.codes is None:
         # The residuals are free of the unit effects already, so the periods can go in turns.
         own, projection = True, Balanced(False, projection.period)
-        periods = spans(roots.shape[1], max(3_000_000 // len(roots), 3))
+        periods = spans(roots.shape[1], max(2_000_000 // len(roots), 2))
     blocks, count = clusters.probes(traces, 1 if own else 2)
     total, repeated = np.zeros((2, loadings.shape[1], loadings.shape[1]))
     diagonals = np.zeros((len(total), clusters.count))
