@@ -5,11 +5,14 @@ import json
 import pytest
 import released
 import scipy
+from threadpoolctl import threadpool_info
 
 RECORD = json.loads(released.RECORD.read_text())
-# The record was made with scipy 1.17. Other versions stop their searches some 1e-8 apart, in
-# release 0.1.0 itself too.
-TOLERANCE = 1e-8 if scipy.__version__.startswith("1.17.") else 1e-6
+# The record was made with scipy 1.17 and the AVX-512 kernels of OpenBLAS. With other versions or
+# kernels, release 0.1.0 itself stops its searches elsewhere and misses it by up to 2e-7.
+KERNELS = {library.get("architecture") for library in threadpool_info()}
+AS_RECORDED = scipy.__version__.startswith("1.17.") and KERNELS & {"SkylakeX", "Cooperlake"}
+TOLERANCE = 1e-8 if AS_RECORDED else 1e-6
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
 
