@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .columns import Array, Columns
+from .columns import Array
 from .inner import Inner, diagonal_matrix, plain, square, with_inverses
 from .operators import Filter, Operator
 from .traces import Factors, Traces
@@ -23,7 +23,12 @@ def simple_inners(operators: Sequence[Operator], hollow: bool) -> list[Inner]:
 
 
 def efficient_moments(
-    method: str, expected: Columns, errors: Array, lag: Filter, error: Filter, traces: Traces
+    method: str,
+    expected: Sequence[Array],
+    errors: Array,
+    lag: Filter,
+    error: Filter,
+    traces: Traces,
 ) -> tuple[list[Array], list[Inner]]:
     """Instruments and inner matrices for "zero_diagonal", "normal" or "best".
 
@@ -48,7 +53,7 @@ def efficient_moments(
 
 
 def _best(
-    expected: Columns, inners: Sequence[Inner], errors: Array, p: int
+    expected: Sequence[Array], inners: Sequence[Inner], errors: Array, p: int
 ) -> tuple[list[Array], list[Inner]]:
     """Prop. 4: moments that also use the skewness and the kurtosis of the errors."""
     errors = errors - errors.mean()

@@ -2,58 +2,23 @@
 
 from __future__ import annotations
 
-import os
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-Columns = Sequence[Array]
+from .blocks import LARGE_SIZE, Array, each, shares, spans
+from .deferred import Column, Deferred, over_blocks, stored, worth_deferring
 
-_In = TypeVar("_In")
-_Out = TypeVar("_Out")
+Columns = Sequence[Column]
 
-# Below this many numbers per task, starting a thread costs more than it saves.
-_THREADED_SIZE = 300_000
-# Gram matrices are summed over chunks that fit the cache, in pieces small
-# enough for BLAS to use its single-threaded kernels for thin matrices.
-_CHUNK = 16_384
-_PIECE = 512
-
-
-def _workers() -> int:
-    # joblib and most schedulers set OMP_NUM_THREADS to a worker's share of the cores.
-    allowed = os.environ.get("OMP_NUM_THREADS", "")
-    if allowed.isdigit():
-        return max(int(allowed), 1)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 4)
-
-
-@cache
-def _pool(workers: int, process: int) -> ThreadPoolExecutor:
-    # Kept, as new threads start cold; and kept by process, as threads do not survive a fork.
-    return ThreadPoolExecutor(workers, thread_name_prefix=__name__)
-
-
-def each(function: Callable[[_In], _Out], items: Iterable[_In], size: int) -> list[_Out]:
-    """Map `function` over `items`, in threads if each task touches many numbers."""
-    items = list(items)
-    serial = size < _THREADED_SIZE or len(items) < 2 or _workers() == 1
-    # A task that waited for others in the same pool could wait for ever.
-    if serial or threading.current_thread().name.startswith(__name__):
-        return [function(item) for item in items]
-    return list(_pool(_workers(), os.getpid()).map(function, items))
-
-
-def spans(length: int, step: int) -> list[slice]:
-    """Consecutive slices of at most `step` that cover `length`."""
-    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+# Up to this many numbers, columns are simply stacked.
+_SMALL = 16_384
+# BLAS has fast single-threaded kernels for products as thin and as short as these.
+_THIN, _PIECE = 1_900, 512
+# Its threads spin for long after a product, so leave them asleep where ours may follow.
+_SERIAL = 30_000
 
 
 def identity(size: int, most: int) -> Iterator[Array]:
@@ -68,69 +33,68 @@ def gram(left: Columns, right: Columns | None = None, weights: Array | None = No
     if not len(left) or not len(others):
         return np.zeros((len(left), len(others)))
     size, periods = left[0].size, left[0].shape[1]
-    if size <= _CHUNK:
+    if size <= _SMALL:
         first = np.array(left).reshape(len(left), size)
         second = first if right is None else np.array(right).reshape(len(right), size)
         return first @ (second if weights is None else second * np.repeat(weights, periods)).T
-    flat_left = [column.reshape(-1) for column in left]
-    flat_right = None if right is None else [column.reshape(-1) for column in right]
     # Pair by pair needs no copies, which wins for a few columns or for ones that fit the cache.
-    if weights is None and len(left) * len(others) <= (4 if size > _THREADED_SIZE else 400):
-        return _gram_by_pairs(flat_left, flat_right or flat_left, size)
-    flat_weights = None if weights is None else np.repeat(weights, periods)
-    parts = each(
-        lambda span: _gram_of_span(flat_left, flat_right, flat_weights, span),
-        spans(size, 16 * _CHUNK),
-        size,
-    )
-    return sum(parts[1:], parts[0])
+    few = len(left) * len(others) <= (4 if size > LARGE_SIZE else 400)
+    if few and weights is None and not any(isinstance(c, Deferred) for c in (*left, *others)):
+        return _gram_by_pairs(left, others)
+    known = {id(column): j for j, column in enumerate(left)}
+    new = {id(column): column for column in others if id(column) not in known}
+    places = known | {key: j for j, key in enumerate(new, start=len(left))}
+    chosen = [places[id(column)] for column in others]
+    start = min(chosen)
+
+    def products(units: Array | slice, block: Array) -> Array:
+        first, second = block[: len(left)].reshape(len(left), -1), block[start:]
+        second = second.reshape(len(second), -1)
+        return _inner(first, second if weights is None else second * weights[units].repeat(periods))
+
+    total = sum(over_blocks(products, [*left, *new.values()]))
+    return np.asarray(total)[:, np.subtract(chosen, start)]
 
 
-def _gram_by_pairs(left: Columns, right: Columns, size: int) -> Array:
-    # On long columns BLAS would wake its threads, which then compete with ours.
-    dot = np.dot if size <= _THREADED_SIZE else partial(np.einsum, "i,i->")
+def _inner(first: Array, second: Array) -> Array:
+    """first·second′, without waking the threads of BLAS, which would compete with ours."""
+    if len(first) * len(second) > _THIN:
+        return first @ second.T
+    end = first.shape[1] // _PIECE * _PIECE
+    a, b = (part[:, :end].reshape(len(part), -1, _PIECE).swapaxes(0, 1) for part in (first, second))
+    rest = first[:, end:] @ second[:, end:].T
+    if a.shape != b.shape or not np.may_share_memory(a, b) or len(first) == 1:
+        return (a @ b.swapaxes(1, 2)).sum(axis=0) + rest
+    # numpy would send a matrix times its own transpose to a slower routine, so split off a row.
+    parts = [(a @ own.swapaxes(1, 2)).sum(axis=0) for own in (b[:, :1], b[:, 1:])]
+    return np.hstack(parts) + rest
+
+
+def thin_product(matrix: Array, rows: Array) -> Array:
+    """A small matrix times long rows, likewise."""
+    found = np.empty((len(matrix), rows.shape[1]))
+    for span in spans(rows.shape[1], max(200_000 // max(matrix.size, 1), _PIECE)):
+        np.matmul(matrix, rows[:, span], out=found[:, span])
+    return found
+
+
+def _gram_by_pairs(left: Columns, right: Columns) -> Array:
+    dot = np.dot if left[0].size <= _SERIAL else partial(np.einsum, "i,i->")
+    first, second = ([np.ravel(column) for column in side] for side in (left, right))
     total = np.empty((len(left), len(right)))
     for i, j in np.ndindex(total.shape):
-        total[i, j] = total[j, i] if left is right and j < i else dot(left[i], right[j])
+        total[i, j] = total[j, i] if left is right and j < i else dot(first[i], second[j])
     return total
-
-
-def _gram_of_span(
-    left: Columns, right: Columns | None, weights: Array | None, span: slice
-) -> Array:
-    first = np.empty((len(left), _CHUNK))
-    second = np.empty((len(left if right is None else right), _CHUNK))
-    total = np.zeros((len(first), len(second)))
-    for start in range(span.start, span.stop, _CHUNK):
-        chunk = slice(start, min(start + _CHUNK, span.stop))
-        _fill(first, left, chunk)
-        if right is None:
-            second[:] = first
-        else:
-            _fill(second, right, chunk)
-        if weights is not None:
-            second[:, : chunk.stop - start] *= weights[chunk]
-        if total.size > 1_900:
-            total += first @ second.T
-        else:
-            pieces = first.reshape(len(first), -1, _PIECE).transpose(1, 0, 2)
-            total += (pieces @ second.reshape(len(second), -1, _PIECE).transpose(1, 2, 0)).sum(0)
-    return total
-
-
-def _fill(buffer: Array, columns: Columns, chunk: slice) -> None:
-    length = chunk.stop - chunk.start
-    for row, column in zip(buffer, columns, strict=True):
-        row[:length] = column[chunk]
-    buffer[:, length:] = 0.0
 
 
 def combine(columns: Columns, coefficients: Sequence[float] | Array) -> Array:
     """The linear combination of at least one column, as a new column."""
     shape, size = columns[0].shape, columns[0].size
-    if size <= _CHUNK:
+    if size <= _SMALL:
         return (np.asarray(coefficients) @ np.array(columns).reshape(-1, size)).reshape(shape)
-    flat = [column.reshape(-1) for column in columns]
+    if any(isinstance(column, Deferred) for column in columns):
+        return _combine_deferred([*map(Deferred.of, columns)], coefficients)
+    flat = [np.ravel(column) for column in columns]
     total = np.empty(size)
 
     def add_up(span: slice) -> None:
@@ -138,16 +102,36 @@ def combine(columns: Columns, coefficients: Sequence[float] | Array) -> Array:
         for column, coefficient in zip(flat[1:], coefficients[1:], strict=True):
             part += coefficient * column[span]
 
-    each(add_up, spans(size, 4 * _CHUNK), size)
+    each(add_up, spans(size, 65_536), size)
     return total.reshape(shape)
 
 
-def residual(y: Array, regressors: Columns, coefficients: Array) -> Array:
+def _combine_deferred(columns: list[Deferred], coefficients: Sequence[float] | Array) -> Array:
+    """Columns that are made alike are combined first, so that they cost one lag and one sweep."""
+    alike: dict[object, list[int]] = {}
+    for j, c in enumerate(columns):
+        alike.setdefault((c.walk, c.own, c.other, c.within), []).append(j)
+    total = None
+    for members in alike.values():
+        offsets: dict[int, tuple[Array, Array]] = {}
+        for j in members:
+            for left, right in columns[j].offsets:
+                _, before = offsets.get(id(left), (left, 0.0))
+                offsets[id(left)] = left, before + coefficients[j] * right
+        part = combine([columns[j].base for j in members], [coefficients[j] for j in members])
+        mixed = replace(columns[members[0]], base=part, offsets=tuple(offsets.values()))
+        if mixed.walk or mixed.within or offsets:
+            part = mixed.stored(None if mixed.walk else part)
+        total = part if total is None else np.add(total, part, out=total)
+    return np.asarray(total)
+
+
+def residual(y: Column, regressors: Columns, coefficients: Array) -> Array:
     """`y` less the combination of the regressors."""
     return combine([y, *regressors], np.concatenate([[1.0], -coefficients]))
 
 
-def unit_products(left: Array, right: Array) -> Array:
+def unit_products(left: Column, right: Column) -> Array:
     """Each unit's sum over the periods of the product of two columns, shape (N,)."""
     return np.einsum("it,it->i", left, right)
 
@@ -157,21 +141,56 @@ def unit_means(column: Array) -> Array:
     return np.einsum("it->i", column)[:, None] / column.shape[1]
 
 
-def within(columns: Columns) -> list[Array]:
-    """Deviations from the unit means."""
-    return each(lambda c: c - unit_means(c), columns, columns[0].size) if len(columns) else []
+def within(columns: Columns) -> list[Column]:
+    """Deviations from the unit means; deferred if they are large."""
+
+    def deviations(column: Array) -> Column:
+        if worth_deferring(column):
+            return replace(Deferred.of(column), within=True)
+        return column - unit_means(column)
+
+    return [deviations(stored(column)) for column in columns]
 
 
 def between(columns: Columns) -> list[Array]:
     """Unit means times √T, so that within and between Gram matrices sum to the total."""
-    return [unit_means(column) * np.sqrt(column.shape[1]) for column in columns]
+    size = columns[0].size if len(columns) else 0
+    return each(lambda c: unit_means(stored(c)) * np.sqrt(c.shape[1]), columns, size)
+
+
+def period_sums(vectors: Array, columns: Columns) -> list[Array]:
+    """The products of (N, r) `vectors` with each period of each column, (r, T) each."""
+    moved: dict[object, Array] = {None: vectors}
+
+    def sums(column: Column) -> Array:
+        if not isinstance(column, Deferred):
+            return vectors.T @ column
+        key = column.walk and (column.walk, column.own, column.other)
+        if column.walk and key not in moved:
+            moved[key] = column.own * vectors + column.other * column.walk.transposed_times(vectors)
+        own = moved[key]
+        parts = (own[span].T @ column.base[span] for span in spans(len(own), 4_096))
+        found = np.asarray(sum(parts))
+        found -= column.within * found.mean(axis=1, keepdims=True)
+        return found - sum(np.einsum("ir,is->rs", vectors, a) @ b for a, b in column.offsets)
+
+    return each(sums, columns, columns[0].size if len(columns) else 0)
+
+
+def without(columns: Columns, basis: Array | None) -> list[Column]:
+    """As `project_out`, but large columns are deferred."""
+    if basis is None or not len(columns):
+        return list(columns)
+    if not worth_deferring(columns[0]):
+        return [column - basis @ (basis.T @ stored(column)) for column in columns]
+    deferred, basis = [*map(Deferred.of, columns)], np.ascontiguousarray(basis)
+    pairs = zip(deferred, period_sums(basis, deferred), strict=True)
+    return [replace(c, offsets=(*c.offsets, (basis, sums))) for c, sums in pairs]
 
 
 def project_out(columns: Columns, basis: Array | None) -> list[Array]:
     """Remove from every period its projection on an orthonormal (N, r) `basis`."""
-    if basis is None:
-        return list(columns)
-    return [column - basis @ (basis.T @ column) for column in columns]
+    return [stored(column) for column in without(columns, basis)]
 
 
 def from_long(values: Array, n_units: int) -> list[Array]:
@@ -185,10 +204,10 @@ def from_long(values: Array, n_units: int) -> list[Array]:
             for j, column in enumerate(columns):
                 column[units] = stacked[:, units, j].T
 
-    each(transpose, spans(n_units, 32_768), values.size)
+    each(transpose, shares(n_units), values.size)
     return columns
 
 
 def to_long(columns: Columns) -> Array:
     """Stack at least one column period by period, shape (N·T, k)."""
-    return np.stack([column.T for column in columns], axis=-1).reshape(-1, len(columns))
+    return np.stack([stored(column).T for column in columns], axis=-1).reshape(-1, len(columns))

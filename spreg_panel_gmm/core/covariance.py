@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -27,7 +28,7 @@ class Noise:
     robust: str | None = None
     variance: float | None = None
 
-    @property
+    @cached_property
     def unit_variances(self) -> Array:
         return unit_products(self.values, self.values) / self.df
 
@@ -61,6 +62,10 @@ class Stratum:
     instruments: Columns = ()
     products: Array | None = None
 
+    @cached_property
+    def off_diagonal(self) -> Array:
+        return self.noise.off_diagonal(self.inners)
+
 
 def moment_covariance(strata: Sequence[Stratum]) -> Array:
     """Covariance of all the linear moments, then all the quadratic ones.
@@ -70,7 +75,7 @@ def moment_covariance(strata: Sequence[Stratum]) -> Array:
     across the units.
     """
     linear = linalg.block_diag(*(s.noise.linear(s.instruments, s.products) for s in strata))
-    quadratic = linalg.block_diag(*(s.noise.off_diagonal(s.inners) for s in strata))
+    quadratic = linalg.block_diag(*(s.off_diagonal for s in strata))
     cross = np.zeros((len(linear), len(quadratic)))
     diagonals = np.vstack([s.inners.diagonals for s in strata])
     if diagonals.any():

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .columns import Array, Columns, spans, unit_products
+from .blocks import spans
+from .columns import Array, unit_products
 from .linear import LinearFit, Statistic, inverse_root, linear_gmm
 
 
@@ -60,7 +61,7 @@ class Instruments:
                 total[self.active[t][:, None], self.active[s]] += across[t, s] * own[t] @ own[s].T
         return total
 
-    def moments(self, columns: Columns) -> Array:
+    def moments(self, columns: Sequence[Array]) -> Array:
         """Z′c for each (N, equations) column, shape (count, columns)."""
         total = np.zeros((self.count, len(columns)))
         for j, column in enumerate(columns):
@@ -96,7 +97,7 @@ class Instruments:
 
 def second_step(
     instruments: Instruments,
-    regressors: Columns,
+    regressors: Sequence[Array],
     cross: Array,
     errors: Array,
     first: LinearFit,
@@ -120,7 +121,7 @@ def second_step(
 def serial_correlation(
     order: int,
     changes: Array,
-    regressors: Columns,
+    regressors: Sequence[Array],
     influence: Callable[[Array], Array],
     covariance: Array | None,
 ) -> Statistic | None:
@@ -163,7 +164,7 @@ def difference_in_hansen(cross: Array, covariance: Array, suspect: Array) -> Sta
 
 
 def common_shocks(
-    changes: Array, regressors: Columns, covariance: Array, observed: Array | None
+    changes: Array, regressors: Sequence[Array], covariance: Array, observed: Array | None
 ) -> Statistic:
     """A test that differenced errors, independent across units, sum to zero in each period.
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .columns import Array, Columns, project_out, unit_means, within
+from .columns import Array, Columns, unit_means, within, without
+from .deferred import Column, stored
 from .operators import time_effect_basis
 from .projection import absorber
 
@@ -83,7 +84,7 @@ class Effects:
         found = [Term("unit", units)] * self.units + [Term("period", periods)] * self.periods
         return found + [_term(group, observed) for group in self.groups]
 
-    def sweep(self, columns: Columns) -> list[Array]:
+    def sweep(self, columns: Sequence[Array]) -> list[Array]:
         """The columns with the effects taken out. NaN in the first marks the gaps of all."""
         if self.groups or np.isnan(np.einsum("it->", columns[0])):
             observed = np.isfinite(columns[0])
@@ -93,8 +94,12 @@ class Effects:
             projection = absorber(sparse.hstack(blocks), observed.shape[1])
             swept = (projection.sweep(np.where(observed, column, 0.0)) for column in columns)
             return [np.where(observed, column, np.nan) for column in swept]
+        return [stored(column) for column in self.balanced_sweep(columns)]
+
+    def balanced_sweep(self, columns: Columns) -> list[Column]:
+        """Complete columns less the unit and period effects; deferred if they are large."""
         basis = time_effect_basis(len(columns[0])) if self.periods else None
-        return project_out(within(columns) if self.units else columns, basis)
+        return without(within(columns) if self.units else columns, basis)
 
     def count(self, n: int, t: int, constant: bool) -> int:
         """The degrees of freedom that the effects use, beyond a constant."""

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .columns import Array, Columns, combine, gram
-from .process import Layout, Process, times
+from .columns import Array, Columns, combine, gram, period_sums, without
+from .deferred import Column, stored, worth_deferring
+from .operators import Filter, defer
+from .process import Layout, Process, in_period
 from .projection import Balanced, absorber, combined, filtered_columns
 
 
@@ -24,15 +26,18 @@ class BalancedEquation:
     def __init__(self, layout: Layout, columns: Columns, units: bool, periods: bool) -> None:
         self.layout, self.columns, self.units, self.periods = layout, columns, units, periods
         ones = np.ones((layout.n, 1))
-        self._ones = np.hstack([layout.scaled(v) for v in self._with_lags([ones])])
+        self._ones = np.hstack([stored(v) for v in self._with_lags([ones])])
         if columns:
-            blocks = [layout.scaled(column) for column in self._with_lags(columns)]
+            blocks = self._with_lags(columns)
             shape = (1 + len(layout.error), len(columns))
             self._products = gram(blocks).reshape(shape * 2)
-            self._means = np.array([self._ones.T @ b for b in blocks]).reshape(*shape, -1, layout.t)
+            self._means = np.array(period_sums(self._ones, blocks)).reshape(*shape, -1, layout.t)
 
-    def _with_lags(self, columns: Columns) -> list[Array]:
-        return [*columns, *(times(m, column) for m in self.layout.error for column in columns)]
+    def _with_lags(self, columns: Columns) -> list[Column]:
+        """The columns, then their lags by each error matrix, all scaled."""
+        layout = self.layout
+        found = [*columns, *(c for m in layout.error for c in defer(in_period(m, 0), columns))]
+        return found if layout.scale is None else [layout.scaled(stored(c)) for c in found]
 
     def projection(self, lam: Array) -> Any:
         effect = self._ones @ np.append(1.0, -lam)
@@ -61,8 +66,13 @@ class BalancedEquation:
         """e = QB times a combination of the columns, and B⁻¹e, which needs no inverse."""
         return self._split(process, combine(self.columns, coefficients))
 
-    def swept(self, process: Process) -> list[Array]:
-        return [self._split(process, column)[0] for column in self.columns]
+    def swept(self, process: Process) -> list[Column]:
+        layout = self.layout
+        if layout.scale is not None or not worth_deferring(self.columns[0]):
+            return [self._split(process, stored(column))[0] for column in self.columns]
+        spatial = Filter([in_period(m, 0) for m in layout.error], process.lam)
+        period = self.projection(process.lam).period if layout.error else None
+        return without(defer(spatial, self.columns), None if period is None else period[:, None])
 
 
 class GeneralEquation:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ..exceptions import IdentificationError
-from .columns import Array, project_out, residual
+from .columns import Array, residual, without
 from .covariance import Noise, Stratum, moment_covariance
 from .inner import Inner, InnerSet, cross_product, diagonal_matrix, plain
 from .linear import Statistic, influence, inverse_root, overidentification
@@ -29,7 +29,7 @@ class Residuals:
         self.df, self.lags = df, Lags()
         self.basis = time_effect_basis(len(values), operators) if time_effects else None
         lagged = [self.lags([w], [values])[0] for w in operators]
-        self.columns = project_out([values, *lagged], self.basis)
+        self.columns = without([values, *lagged], self.basis)
 
     def innovations(self, lam: Array) -> Array:
         return residual(self.columns[0], self.columns[1:], lam)

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
-from .columns import Array, Columns, each, gram, project_out, unit_products
+from .blocks import each
+from .columns import Array, Columns, gram, project_out, unit_products
 from .operators import (
     Lags,
     LinearMap,
@@ -153,8 +154,8 @@ class InnerSet:
         forms = np.zeros((len(self), len(columns), len(columns)))
         for form, inner in zip(forms, self.inners, strict=True):
             if inner.right:
-                right = None if inner.left == inner.right else lags(inner.right, columns)
-                form += gram(lags(inner.left, columns), right)
+                left, right = (lags.sparing(side, columns) for side in (inner.left, inner.right))
+                form += gram(left, None if inner.left == inner.right else right)
             if inner.shift.any():
                 level = inner.shift.min() == inner.shift.max()
                 form += (
@@ -264,18 +265,24 @@ class InnerSet:
         sums = np.zeros((len(self), len(self)))
         live = [j for j, a in enumerate(self.inners) if a.right or self._basis is not None]
         done, batch = 0, int(np.clip(100_000 // (n * width), 1, 100))
-        while live and done < traces.sum_probes:
-            probes = (traces.signs(batch, done)[:, :, None] * roots[:, None, :]).reshape(n, -1)
+
+        def probed(stream: int) -> Array:
+            probes = (traces.signs(batch, stream)[:, :, None] * roots[:, None, :]).reshape(n, -1)
             projected, lags, images = self._project(probes), Lags(), []
             for j in live:
                 image = self._project(self.inners[j].symmetric_times(projected, lags))
                 if self.diagonals[j].any():
                     image = image - self.diagonals[j][:, None] * probes
                 images.append(np.einsum("ipt,it->ip", image.reshape(n, -1, width), roots))
-            if not done:
+            if not stream:
                 traces.allow_for_concentration(images)
-            sums[np.ix_(live, live)] += gram(images)
-            done += batch
+            return gram(images)
+
+        while live and done < traces.sum_probes:  # the first batch may ask for more
+            streams = range(done, traces.sum_probes, batch)
+            # Wider probes are shared among the threads by their products.
+            sums[np.ix_(live, live)] += sum(each(probed, streams, 8 * n * (width == 1)))
+            done += batch * len(streams)
         return sums / max(done, 1)
 
     def _project(self, values: Array) -> Array:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .columns import Array, unit_products
+from .deferred import stored
 from .error_process import Residuals
 from .inner import Inner, InnerSet, with_inverses
 from .operators import Filter, Lags, Operator
@@ -35,6 +36,7 @@ class InverseMoments:
     ) -> None:
         self._kind, self._part, self._operators = kind, part, list(operators)
         self._traces, self._shrinkage = traces, shrinkage
+        self._columns = [stored(column) for column in part.columns]
         self._built_at: Array | None = None
 
     def __call__(self, lam: Array) -> tuple[InnerSet, Moments]:
@@ -65,7 +67,7 @@ class InverseMoments:
 
     def _set(self, inners: Sequence[Inner], lags: Lags) -> tuple[InnerSet, Moments]:
         found = InnerSet(inners, self._traces, self._part.basis, hollow=self._kind != "lee")
-        return found, Moments.of_errors(found.forms(self._part.columns, lags))
+        return found, Moments.of_errors(found.forms(self._columns, lags))
 
     def _fixed(self, lam: Array) -> tuple[InnerSet, Moments]:
         if self._kind != "lee":
@@ -90,13 +92,13 @@ class InverseMoments:
         errors = part.innovations(lam)
         weights = precisions(unit_products(errors, errors) / part.df, self._shrinkage)
         hollow = [inner.hollow() for inner in self._inners]
-        images = [[inner.times(c, self._lags) for c in part.columns] for inner in hollow]
+        images = [[inner.times(c, self._lags) for c in self._columns] for inner in hollow]
         inners, moments = self._set([a.rows_scaled(weights) for a in hollow], Lags(self._lags))
 
         # The weights move with λ too. Add that as a linear term, which vanishes at this λ.
         signed = np.concatenate([[1.0], -lam])
         terms = np.array([signed @ [unit_products(errors, c) for c in image] for image in images])
-        changes = np.array([2 * unit_products(errors, c) / part.df for c in part.columns[1:]])
+        changes = np.array([2 * unit_products(errors, c) / part.df for c in self._columns[1:]])
         changes += self._shrinkage * changes.mean(axis=1, keepdims=True)
         slope = terms @ (changes * weights**2).T
         moments.quadratic[:, 0, 0] -= slope @ lam

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from .columns import Array, Columns, combine, gram, project_out, residual
+from .columns import Array, Columns, combine, gram, residual, without
 from .covariance import Noise, Stratum, moment_covariance
 from .influence import Influence, Piece
 from .inner import Inner, InnerSet
@@ -58,6 +58,7 @@ class JointProblem:
         error_operators: Sequence[Operator],
         traces: Traces,
         robust: str | None,
+        lags: Lags | None = None,
     ) -> None:
         self._part, self._traces, self._robust = part, traces, robust
         self._k, self._p, self._q = len(part.regressors), len(lag_operators), len(error_operators)
@@ -72,15 +73,15 @@ class JointProblem:
         self._basis = time_effect_basis(traces.n, error_operators) if part.time_effects else None
         self._origin = linear_gmm(part.products[1:, 1:], part.products[1:]).coefficients
         equation = [residual(part.y, part.regressors, self._origin), *part.regressors]
-        self._lags = Lags()
-        lagged = [column for w in error_operators for column in self._lags([w], equation)]
-        self._columns = project_out([*equation, *lagged], self._basis)
+        self._lags = lags or Lags()
+        lagged = [c for w in error_operators for c in self._lags.sparing([w], equation, keep=True)]
+        self._columns = without([*equation, *lagged], self._basis)
 
     def fit(
         self, instruments: Columns, inners: Sequence[Inner], pilot: JointFit | None = None
     ) -> JointFit:
         """Optimally weighted GMM, from a consistent `pilot` or from a first step of its own."""
-        instruments = project_out(instruments, self._basis)
+        instruments = without(instruments, self._basis)
         inner_set = InnerSet(inners, self._traces, self._basis, hollow=True)
         forms = inner_set.forms(self._columns, Lags(self._lags))
         moments = Moments(gram(instruments, self._columns), forms, self._origin)

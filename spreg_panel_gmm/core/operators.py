@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -12,8 +13,11 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
-from .columns import Array, Columns, each
-from .locality import CACHED_NUMBERS, Order
+from . import blocks
+from .blocks import Array, each
+from .columns import Columns
+from .deferred import Column, Deferred, stored, worth_deferring
+from .locality import Order, Walk, renumbered
 
 # Dense storage is the faster one for this few units, or this share of links.
 DENSE_UNITS = 128
@@ -67,23 +71,35 @@ class Operator:
         self.matrix: Any = densify(matrix) if self.dense else _compact(matrix)
 
     def __matmul__(self, values: Array) -> Array:
-        if values.size > CACHED_NUMBERS and self.order:
-            return self.order.through(self.local.matrix.__matmul__, values)
-        return self.matrix @ values
+        if values.ndim == 2 and self.can_defer(values):
+            return replace(Deferred.of(values), walk=self.walk, own=0.0, other=1.0).stored()
+        return self._plain @ values
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            key: value for key, value in vars(self).items() if key not in ("T", "order", "local")
+            key: value for key, value in vars(self).items() if key not in ("T", "walk", "local")
         }
+
+    @property
+    def _plain(self) -> Any:
+        return self.matrix
+
+    def can_defer(self, column: Column) -> bool:
+        """Whether the compiled lag takes this column."""
+        return not self.dense and self.links < 2**31 and worth_deferring(column)
 
     @cached_property
     def T(self) -> Operator:
         return _Transposed(self)
 
     @cached_property
+    def walk(self) -> Walk:
+        return Walk.of(self.matrix)
+
+    @property
     def order(self) -> Order | None:
         """A better order of the units for products, if there is one."""
-        return None if self.dense else Order.of(self.matrix)
+        return None if self.dense else self.walk.order
 
     @cached_property
     def local(self) -> Operator:
@@ -92,10 +108,9 @@ class Operator:
 
     def in_order(self, order: Order | None) -> Operator:
         if order is None:
-            raise ValueError("The matrix has no other order.")
-        found = Operator(order.matrix(self.matrix))
-        found.order = None
-        return found
+            return self
+        rows = self.walk.rows if order is self.order else self.matrix[order.units]
+        return _in_own_order(renumbered(rows, order.places))
 
     @cached_property
     def diagonal(self) -> Array:
@@ -106,9 +121,18 @@ class Operator:
         return self.matrix @ np.ones(self.n)
 
     @cached_property
+    def _nonnegative(self) -> bool:
+        entries = self.matrix if self.dense else self.matrix.data
+        return bool(entries.size and entries.min() >= 0)
+
+    @property
+    def _absolute_sums(self) -> Array:
+        return self.row_sums if self._nonnegative else abs(self.matrix) @ np.ones(self.n)
+
+    @cached_property
     def linked(self) -> Array:
         """Which units have a neighbour."""
-        return abs(self.matrix) @ np.ones(self.n) > 0
+        return self._absolute_sums > 0
 
     @property
     def row_standardised(self) -> bool:
@@ -117,15 +141,14 @@ class Operator:
     @cached_property
     def scale(self) -> float:
         """The mean absolute row sum of the units with neighbours; exactly 1 if standardised."""
-        sums = abs(self.matrix) @ np.ones(self.n)
+        sums = self._absolute_sums
         mean = float(sums[sums > 0].mean()) if sums.any() else 1.0
         return 1.0 if abs(mean - 1) < 1e-6 else mean
 
     @cached_property
     def radius(self) -> float:
         """The spectral radius; for a nilpotent matrix, the largest absolute row sum."""
-        entries = self.matrix if self.dense else self.matrix.data
-        if entries.size and entries.min() >= 0:
+        if self._nonnegative:
             sums = self.row_sums
             largest = float(sums.max())
             # Rounding, as in weights read from a text file, must not move the bound off 1.
@@ -147,12 +170,17 @@ class _Transposed(Operator):
         # The source keeps this view; a strong link back would delay freeing both.
         self._source = weakref.ref(source)
 
-    def __matmul__(self, values: Array) -> Array:
-        if values.size > CACHED_NUMBERS and self.order:
-            return self.order.through(self.local.__matmul__, values)
-        return self._view @ values
+    @property
+    def _plain(self) -> Any:
+        return self._view
 
     @cached_property
+    def walk(self) -> Walk:
+        if (order := self.order) is None:
+            return Walk(self.matrix)
+        return Walk(renumbered(self.local.matrix, order.units), order)
+
+    @property
     def order(self) -> Order | None:
         return self.T.order
 
@@ -173,11 +201,20 @@ class _Transposed(Operator):
         return self.T.radius
 
 
+def _in_own_order(matrix: Any) -> Operator:
+    found = Operator(matrix)
+    found.walk = Walk(found.matrix)
+    return found
+
+
 def _compact(matrix: Any) -> sparse.csr_array:
-    stored = sparse.csr_array(matrix)
-    if stored.indices.dtype != np.int32 and stored.nnz < 2**31:
-        stored.indices, stored.indptr = stored.indices.astype("i4"), stored.indptr.astype("i4")
-    return stored
+    """In the types that the compiled loops take."""
+    found = sparse.csr_array(matrix, dtype=float)
+    index = np.int32 if found.nnz < 2**31 else np.int64
+    found.indices = np.ascontiguousarray(found.indices, index)
+    found.indptr = np.ascontiguousarray(found.indptr, index)
+    found.data = np.ascontiguousarray(found.data)
+    return found
 
 
 def _cycles_only(matrix: Any) -> Any:
@@ -245,16 +282,48 @@ def weighted_sum(operators: Sequence[Operator], coefficients: Sequence[float] | 
 def apply(operator: LinearMap, columns: Columns) -> list[Array]:
     """Apply a map to each column."""
     if not len(columns) or (isinstance(operator, Filter) and not operator.operators):
-        return list(columns)
+        return [stored(column) for column in columns]
     n, periods = columns[0].shape
+    if _as_one_lag(operator, columns[0]):
+        return [stored(column) for column in defer(operator, columns)]
     if isinstance(operator, Operator) and operator.dense and n <= DENSE_UNITS:
         return list(operator.matrix @ np.array(columns))
     iterated = isinstance(operator, _Iterated | _Reordered)
-    if len(columns) > 1 and ((periods == 1 and iterated) or getattr(operator, "dense", False)):
+    joint = periods == 1 and (iterated or (n >= blocks.LARGE_UNITS and len(columns) >= 4))
+    if len(columns) > 1 and (joint or getattr(operator, "dense", False)):
         # One product for all the columns reads the matrix once.
         stacked = operator @ np.concatenate(columns, axis=1)
         return list(np.ascontiguousarray(stacked.reshape(n, -1, periods).transpose(1, 0, 2)))
-    return each(operator.__matmul__, columns, columns[0].size)
+    return each(lambda column: operator @ stored(column), columns, columns[0].size)
+
+
+def _as_one_lag(spatial: LinearMap, column: Column) -> tuple[Operator, float, float] | None:
+    """W, a and b, if the map is aI + bW and this column can be deferred."""
+    if isinstance(spatial, Filter) and len(spatial.operators) == 1:
+        w, own, other = spatial.operators[0], 1.0, -float(spatial.coefficients[0])
+    elif isinstance(spatial, Operator):
+        w, own, other = spatial, 0.0, 1.0
+    else:
+        return None
+    return (w, own, other) if w.can_defer(column) else None
+
+
+def _unlagged(column: Column) -> Deferred:
+    found = Deferred.of(column)
+    return Deferred(found.stored()) if found.walk else found
+
+
+def defer(spatial: LinearMap, columns: Columns) -> list[Column]:
+    """As `apply`, but large lags are left to the pass that reads them."""
+    if not len(columns) or (isinstance(spatial, Filter) and not spatial.operators):
+        return list(columns)
+    if (parts := _as_one_lag(spatial, columns[0])) is None:
+        return list(apply(spatial, columns))
+    (w, own, other), lags = parts, Lags()
+    return [
+        replace(c, walk=w.walk, own=own, other=other, offsets=lags.offsets(spatial, c))
+        for c in map(_unlagged, columns)
+    ]
 
 
 def lag_with_gaps(operator: Operator, column: Array) -> Array:
@@ -276,6 +345,8 @@ class Filter:
         self.dense = any(operator.dense for operator in operators)
 
     def __matmul__(self, values: Array) -> Array:
+        if values.ndim == 2 and _as_one_lag(self, values):
+            return apply(self, [values])[0]
         result = values
         for operator, coefficient in zip(self.operators, self.coefficients, strict=True):
             term = operator @ values
@@ -404,11 +475,14 @@ class _Iterated:
 
 
 class Lags:
-    """Remembers which maps were applied to which columns, so no product is repeated."""
+    """Remembers which maps were applied to which columns, so no product is repeated.
+
+    The lag of a deferred sweep is the sweep of its base's lag, so those share their products.
+    """
 
     def __init__(self, inherited: Lags | None = None) -> None:
         # The key's objects are kept alive with the value, so their ids stay unique.
-        self.known: dict[tuple[int, int], tuple[LinearMap, Array, Array]]
+        self.known: dict[tuple[int, int], tuple[LinearMap, Column, Array]]
         self.known = dict(inherited.known) if inherited else {}
 
     def __call__(self, factors: Sequence[LinearMap], columns: Columns) -> list[Array]:
@@ -419,7 +493,31 @@ class Lags:
             for column, lagged in zip(new.values(), apply(factor, list(new.values())), strict=True):
                 self.known[id(factor), id(column)] = (factor, column, lagged)
             result = [self.known[id(factor), id(column)][2] for column in result]
-        return result
+        return [stored(column) for column in result]
+
+    def offsets(self, spatial: LinearMap, column: Deferred) -> tuple[tuple[Array, Array], ...]:
+        """The column's offsets once the map is applied."""
+        return tuple((self([spatial], [left])[0], right) for left, right in column.offsets)
+
+    def sparing(
+        self, factors: Sequence[LinearMap], columns: Columns, keep: bool = False
+    ) -> list[Column]:
+        """The same products, deferred where they are large.
+
+        The first factor's are only stored with `keep`; else the pass that reads them makes them.
+        """
+        if not factors or not len(columns):
+            return list(columns)
+        factor, columns = factors[0], self.sparing(factors[1:], columns, True)
+        if not _as_one_lag(factor, columns[0]):
+            return list(self([factor], columns))
+        found: list[Column] = []
+        for column in map(_unlagged, columns):
+            offsets, base = self.offsets(factor, column), [column.base]
+            own = keep or (id(factor), id(column.base)) in self.known
+            (lagged,) = self([factor], base) if own else defer(factor, base)
+            found.append(replace(Deferred.of(lagged), within=column.within, offsets=offsets))
+        return found
 
 
 def time_effect_basis(n: int, operators: Sequence[Operator] = ()) -> Array:

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .columns import Array, combine, gram, identity, spans, unit_products
+from .blocks import spans
+from .columns import Array, combine, gram, identity, unit_products
 from .equation import BalancedEquation, GeneralEquation
 from .linear import inverse_root
 from .operators import Lags

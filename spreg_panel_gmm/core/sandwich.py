@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .columns import Array, Columns, each, gram, identity, spans, unit_products
+from .blocks import each, spans
+from .columns import Array, Columns, gram, identity, thin_product, unit_products
+from .deferred import over_blocks, stored
 from .effects import Group
 from .linear import inverse_root
 from .operators import Operator, row_sums_of_product
@@ -113,7 +115,10 @@ class Clusters:
 
 def mixtures(columns: Columns, matrix: Array) -> Iterator[Array]:
     """Each row's combination of the columns, a few rows at a time."""
-    flat, size = [column.reshape(-1) for column in columns], columns[0].size if columns else 1
+    flat, size = (
+        [stored(column).reshape(-1) for column in columns],
+        columns[0].size if columns else 1,
+    )
     for rows in spans(len(matrix), max(4_000_000 // size, 2)):
         block = np.empty((rows.stop - rows.start, size))
         for span in spans(size, 8_192):
@@ -129,14 +134,13 @@ def _sums(columns: Columns, matrix: Array, clusters: Clusters, errors: Array) ->
             found[:, j] = clusters.totals(column, column), clusters.totals(column, errors)
         return found
 
-    def fill(group: slice) -> None:
-        for span in spans(group.stop - group.start, max(4_096 // errors.shape[1], 1)):
-            units = slice(group.start + span.start, group.start + span.stop)
-            mixed = np.tensordot(matrix, np.array([column[units] for column in columns]), 1)
-            np.einsum("jit,jit->ji", mixed, mixed, out=found[0, :, units])
-            np.einsum("jit,it->ji", mixed, errors[units], out=found[1, :, units])
+    def fill(units: Array | slice, block: Array) -> None:
+        mixed = thin_product(matrix, block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
+        found[0][:, units] = np.einsum("jit,jit->ji", mixed, mixed)
+        found[1][:, units] = np.einsum("jit,it->ji", mixed, errors[units])
 
-    each(fill, spans(len(errors), 25_000) if len(matrix) else [], errors.size)
+    if len(matrix):
+        over_blocks(fill, columns)
     return found
 
 
@@ -147,20 +151,21 @@ def _adjusted(scores: Scores, clusters: Clusters, kept: Array) -> Array:
     root, scale = inverse_root(products), products.diagonal()
     if clusters.count > 10_000 and len(root):
         # A bound on the leverages costs far less than they do.
-        squares = each(lambda column: clusters.totals(column, column), regressors, errors.size)
+        squares = each(lambda c: clusters.totals(*[stored(c)] * 2), regressors, errors.size)
         largest = np.linalg.norm(root * np.sqrt(scale), 2) ** 2
         if largest * np.max(sum(map(np.divide, squares, scale)) / kept) < _NO_LEVERAGE:
             return errors / clusters.spread(np.sqrt(kept))
-    sizes, shares = _sums(regressors, root, clusters, errors)
+    columns = [stored(column) for column in regressors]
+    sizes, shares = _sums(columns, root, clusters, errors)
     leverage, adjusted = sizes.sum(axis=0) / kept, errors.copy()
     # A series serves where the leverage is small, and nothing is needed where it is tiny.
     if leverage.max() > _NO_LEVERAGE:
         shares *= (leverage <= 0.01) / (2 * kept)
-        for column, row in zip(regressors, root.T @ shares, strict=True):
+        for column, row in zip(columns, root.T @ shares, strict=True):
             adjusted += column * clusters.spread(row)
     for cluster in np.flatnonzero(leverage > 0.01).tolist():
         cells = clusters.cells(cluster)
-        own = root @ np.array([column.reshape(-1)[cells] for column in regressors])
+        own = root @ np.array([column.reshape(-1)[cells] for column in columns])
         _, sizes, directions = np.linalg.svd(own / np.sqrt(kept[cluster]), full_matrices=False)
         left = 1 - sizes**2
         factors = np.where(left > 1e-10, 1 / np.sqrt(np.abs(left) + 1e-300), 0.0) - 1
@@ -244,9 +249,9 @@ def _clustered(scores: Scores, clusters: Clusters, traces: Traces) -> Sandwich:
 def _independent(scores: Scores, variances: Array, traces: Traces) -> Array:
     """The covariance for independent errors with these (N, T) variances."""
     roots, shape = np.sqrt(variances), variances.shape
-    meat = sum(
-        gram([column[units] * roots[units] for column in scores.instruments])
-        for units in spans(shape[0], 50_000)
+    columns = [stored(column) for column in scores.instruments]
+    meat = np.sum(
+        [gram([c[units] * roots[units] for c in columns]) for units in spans(shape[0], 50_000)], 0
     )
     covariance = scores.loadings @ meat @ scores.loadings.T
     if scores.pairs is None:

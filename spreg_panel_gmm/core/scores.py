@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .columns import Array, combine, gram, unit_products
+from .columns import Array, Columns, combine, gram, unit_products
+from .deferred import stored
 from .equation import Equation
 from .linear import inverse_root, linear_gmm
 from .process import Process, times
@@ -123,7 +124,7 @@ class ScoreProblem:
         raw = np.append(raw, gram(lagged, [errors]))
         return Point(theta, -signed[self._regressors], raw, unit_products(errors, errors))
 
-    def swept(self, theta: Array) -> list[Array]:
+    def swept(self, theta: Array) -> Columns:
         """QB times each column."""
         return self.equation.swept(Process(self.layout, theta))
 
@@ -143,7 +144,7 @@ class ScoreProblem:
         regressors, exogenous = swept[1 : 1 + k], k - self._endogenous
         linear = [*regressors[:exogenous], *(combine(swept, row) for row in mixture[exogenous:])]
 
-        spatial = [swept[j] for j in self._lags]
+        spatial = [stored(swept[j]) for j in self._lags]
         for j, part in enumerate(self._unfitted(process, signed, mixture)):
             spatial[j] = spatial[j] - projection.sweep(part)
         spatial += [projection.sweep(layout.scaled(times(m, unfiltered))) for m in layout.error]

@@ -10,7 +10,8 @@ from typing import Literal
 import numpy as np
 
 from ..limits import MAX_EXACT_UNITS, check_size
-from .columns import Array, combine, each, gram, spans, unit_products
+from .blocks import each, spans
+from .columns import Array, combine, gram, unit_products
 from .linear import inverse_root
 from .operators import Filter, Lags, LinearMap, Operator, row_sums_of_product, weighted_sum
 

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .columns import Array, combine, gram, project_out, residual
+from .columns import Array, combine, gram, residual, without
 from .covariance import Stratum, moment_covariance
+from .deferred import Column
 from .error_process import ErrorFit, Residuals
 from .influence import Influence, Piece
 from .linear import LinearFit, Statistic, inverse_root, linear_gmm, overidentification
-from .operators import Operator, apply
+from .operators import Operator, apply, defer
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,11 @@ class Part:
     in `regressors`. `df` is the degrees of freedom per unit.
     """
 
-    y: Array
-    regressors: list[Array]
+    y: Column
+    regressors: list[Column]
     positions: Array
     df: int
-    instruments: list[Array] = field(default_factory=list)
+    instruments: Sequence[Column] = field(default_factory=list)
     time_effects: bool = False
 
     @cached_property
@@ -170,15 +171,15 @@ def fit_filtered(
     )
 
 
-def _filtered(part: Part, errors: ErrorFit) -> tuple[list[Array], Array]:
+def _filtered(part: Part, errors: ErrorFit) -> tuple[list[Column], Array]:
     """The filtered equation, then the instruments, and the Gram matrix of them all."""
-    equation = apply(errors.filter, [part.y, *part.regressors])
+    equation = defer(errors.filter, [part.y, *part.regressors])
     if part.time_effects:
         effect = errors.filter.time_effect(len(part.y))
-        columns = project_out([*equation, *part.instruments], effect)
+        columns = without([*equation, *part.instruments], effect)
         return columns, gram(columns)
-    cross = gram(part.instruments, equation)
-    products = np.block([[gram(equation), cross.T], [cross, part.instrument_products]])
+    own, cross = np.split(gram([*equation, *part.instruments], equation), [len(equation)])
+    products = np.block([[own, cross.T], [cross, part.instrument_products]])
     return [*equation, *part.instruments], products
 
 
@@ -187,7 +188,7 @@ def _first_step_effect(
     first: LinearFit,
     loadings: Array,
     stratum: Stratum,
-    filtered_regressors: Sequence[Array],
+    filtered_regressors: Sequence[Column],
     errors: ErrorFit,
 ) -> list[Array]:
     """Columns a such that the first step adds a′ε to the error of each error parameter."""

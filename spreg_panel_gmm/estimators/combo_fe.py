@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from ..core.joint import JointProblem
+from ..core.operators import Lags
 from ..core.traces import TraceMethod
 from ..inputs.panel import Form, Panel
 from . import design, evidence, other_errors, recipes
@@ -29,13 +30,16 @@ def estimate(panel: Panel, options: Options) -> Fit:
     """Joint GMM or spatial 2SLS on the demeaned data."""
     traces, joint = panel.traces(options.traces, options.seed), options.method == "gmm"
     robust = options.robust or ("unit" if joint else None)
-    build = recipes.joint_instruments if joint else recipes.two_stage_instruments
-    instruments = build(panel, options.w_lags, options.lag_q)
+    lags = Lags()
+    if joint:
+        instruments = recipes.joint_instruments(panel, options.w_lags, options.lag_q, lags)
+    else:
+        instruments = recipes.two_stage_instruments(panel, options.w_lags, options.lag_q)
     part = design.within_part(panel, design.regressors(panel), instruments)
     del instruments
     k = len(design.check_regressors([part], panel)) - 1
     if joint:
-        problem = JointProblem(part, panel.w, panel.w_error, traces, robust)
+        problem = JointProblem(part, panel.w, panel.w_error, traces, robust, lags)
         found = recipes.simple_gmm(problem, part, panel, hollow=True)
         fit = recipes.from_joint(found, panel, traces)
     else:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
-from ..core.columns import Array, Columns, between
+from ..core.columns import Array, Columns, between, gram
+from ..core.deferred import Column, head
 from ..core.effects import Effects
 from ..core.linear import first_dependency
-from ..core.operators import apply
+from ..core.operators import Lags
 from ..core.two_step import Part, pooled_products
 from ..exceptions import IdentificationError
 from ..inputs.panel import Panel
@@ -21,54 +23,54 @@ from .remedies import advice_on_groups
 # A transformed column with less than this share of its sum of squares left is rounding error.
 _ROUNDING = 1e-26
 
+_Out = TypeVar("_Out")
+
 
 def regressors(panel: Panel) -> list[Array]:
     """x, yend and the spatial lags of y; no constant."""
     return [*panel.x, *panel.yend, *(w @ panel.y for w in panel.w)]
 
 
-def instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Array]:
+def instruments(panel: Panel, w_lags: int, lag_q: bool, lags: Lags | None = None) -> list[Array]:
     """X, q, and X times each product of up to `w_lags` lag matrices; no constant."""
     level = [*panel.x, *(panel.q if lag_q else [])]
     count = len(level) * sum(len(panel.w) ** order for order in range(w_lags + 1))
     check_size(count, MAX_INSTRUMENTS, "instruments", "Lower w_lags, or use fewer matrices.")
-    found = [*panel.x, *panel.q]
+    found, lags = [*panel.x, *panel.q], lags or Lags()
     for _ in range(w_lags):
-        level = [column for w in panel.w for column in apply(w, level)]
+        level = [column for w in panel.w for column in lags([w], level)]
         found += level
     return found
 
 
-def varies(transformed: Columns, raw: Columns) -> Array:
+def varies(transformed: Columns, raw: Sequence[Array]) -> Array:
     """Which columns hold more than rounding error after a transform."""
 
-    def size(column: Array) -> float:
-        return float(np.einsum("it,it->", column, column))
+    def size(column: Column) -> float:
+        return float(gram([column])[0, 0])
 
-    # A few units settle it for most columns, which saves two passes over each.
-    return np.array(
-        [
-            size(new[:64]) > 1e-12 * size(old[:64]) or size(new) > _ROUNDING * size(old)
-            for new, old in zip(transformed, raw, strict=True)
-        ],
-        dtype=bool,
-    )
+    def settle(new: Column, old: Array) -> bool:
+        # A few units settle it for most columns, which saves two passes over each.
+        units, rows = head(new, 64)
+        return size(rows) > 1e-12 * size(old[units]) or size(new) > _ROUNDING * size(old)
+
+    return np.array([settle(*pair) for pair in zip(transformed, raw, strict=True)], dtype=bool)
 
 
 def _part(
-    raw: Columns, transformed: Columns, k: int, df: int, constant: bool, first: int = 0
+    raw: Sequence[Array], transformed: Columns, k: int, df: int, constant: bool, first: int = 0
 ) -> Part:
     """Columns are [y, k regressors, instruments]. Regressors are numbered from `first`."""
     alive = varies(transformed, raw)
     kept = [j for j in range(k) if alive[1 + j]]
     ones = (
-        [np.full_like(transformed[0], np.sqrt(raw[0].size / transformed[0].size))]
+        [np.full(transformed[0].shape, np.sqrt(raw[0].size / transformed[0].size))]
         if constant
         else []
     )
     found = [c for c, keep in zip(transformed[1 + k :], alive[1 + k :], strict=True) if keep]
     return Part(
-        transformed[0] if alive[0] else np.zeros_like(transformed[0]),
+        transformed[0] if alive[0] else np.zeros(transformed[0].shape),
         [*ones, *(transformed[1 + j] for j in kept)],
         np.array([*[0] * constant, *(first + j for j in kept)], dtype=int),
         df,
@@ -76,17 +78,17 @@ def _part(
     )
 
 
-def _once(transform: Callable[[Columns], list[Array]], raw: Columns) -> list[Array]:
+def _once(transform: Callable[[list[Array]], list[_Out]], raw: Sequence[Array]) -> list[_Out]:
     """Transform each distinct column once; x is both regressor and instrument."""
     distinct = {id(column): column for column in raw}
     done = dict(zip(distinct, transform(list(distinct.values())), strict=True))
     return [done[id(column)] for column in raw]
 
 
-def within_part(panel: Panel, z: Columns, h: Columns = ()) -> Part:
+def within_part(panel: Panel, z: Sequence[Array], h: Sequence[Array] = ()) -> Part:
     """Deviations from the unit means, and from the period means if there are time effects."""
     raw = [panel.y, *z, *h]
-    transformed = _once(replace(panel.effects, units=True).sweep, raw)
+    transformed = _once(replace(panel.effects, units=True).balanced_sweep, raw)
     part = _part(raw, transformed, len(z), panel.t - 1, False, int(panel.constant))
     return replace(part, time_effects=panel.time_effects)
 
@@ -121,18 +123,24 @@ class Centring:
         return replace(fit, parameters=parameters, covariance=covariance, workings=workings)
 
 
-def between_part(panel: Panel, z: Columns, h: Columns | None = None) -> tuple[Part, Centring]:
+def between_part(
+    panel: Panel, z: Sequence[Array], h: Sequence[Array] | None = None
+) -> tuple[Part, Centring]:
     """√T times the unit means, with the constant. In a cross-section this is all the data."""
     raw = [panel.y, *z, *(h or [])]
 
-    def transform(columns: Columns) -> list[Array]:
-        means = between(columns) if panel.t > 1 else list(columns)
-        return [column - column.mean() for column in means] if panel.constant else means
+    means = _once(between, raw) if panel.t > 1 else raw
+    levels = {id(column): np.mean(column) for column in means if panel.constant}
 
-    part = _part(raw, _once(transform, raw), len(z), 1, panel.constant, int(panel.constant))
+    def centred(columns: list[Array]) -> list[Array]:
+        return [column - levels[id(column)] for column in columns] if panel.constant else columns
+
+    part = _part(raw, _once(centred, means), len(z), 1, panel.constant, int(panel.constant))
     if h is not None and not part.instruments:
         part = replace(part, instruments=part.regressors[: panel.constant])
-    return part, Centring(np.array([c.mean() for c in raw[: 1 + len(z)] if panel.constant]))
+    return part, Centring(
+        np.array([levels[id(c)] for c in means[: 1 + len(z)] if levels]) / np.sqrt(panel.t)
+    )
 
 
 def check_regressors(parts: Sequence[Part], panel: Panel) -> Array:

@@ -19,6 +19,7 @@ from ..core.columns import (
     within,
 )
 from ..core.covariance import moment_covariance
+from ..core.deferred import stored
 from ..core.difference_gmm import Instruments
 from ..core.error_process import ErrorFit, Residuals, fit_components
 from ..core.linear import inverse_root, linear_gmm
@@ -296,7 +297,7 @@ def _error_process(
     values -= values.mean()
     periods = values.shape[1]
     parts = [
-        Residuals(within([values])[0], periods - 1, panel.w_error, panel.time_effects),
+        Residuals(stored(within([values])[0]), periods - 1, panel.w_error, panel.time_effects),
         Residuals(between([values])[0], 1, panel.w_error),
     ]
     errors = fit_components(parts, panel.w_error, weighting, traces)

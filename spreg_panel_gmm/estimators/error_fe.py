@@ -8,8 +8,9 @@ from typing import Literal
 import numpy as np
 from scipy import linalg
 
-from ..core.columns import Array, gram, project_out, residual, unit_products
+from ..core.columns import Array, Columns, gram, residual, unit_products, without
 from ..core.covariance import Noise, moment_covariance
+from ..core.deferred import stored
 from ..core.error_process import (
     ErrorFit,
     Residuals,
@@ -130,14 +131,14 @@ def _error_process(
 
 def _slopes(
     part: Part, spatial_filter: Filter, robust: str, shrinkage: float | None
-) -> tuple[Array, Array, list[Array], Noise, bool]:
+) -> tuple[Array, Array, Columns, Noise, bool]:
     """Slopes, their loadings on their instruments, the errors, and convergence.
 
     A `shrinkage` weights the units by their precision.
     """
     filtered = apply(spatial_filter, [part.y, *part.regressors])
     effect = spatial_filter.time_effect(len(part.y)) if part.time_effects else None
-    y, *x = project_out(filtered, effect)
+    y, *x = without(filtered, effect)
     products = gram([y, *x])
     fit = linear_gmm(products[1:, 1:], products[1:])
     noise = Noise(residual(y, x, fit.coefficients), part.df, robust)
@@ -157,7 +158,7 @@ def _slopes(
         if settled:
             break
     # The weights depend on the slopes, which flattens the estimating equations.
-    weighted = [column * weights[:, None] for column in x]
+    weighted = [stored(column) * weights[:, None] for column in x]
     scores = [unit_products(column, noise.values)[:, None] for column in weighted]
     loadings = np.linalg.inv(products[1:, 1:] - 2 / part.df * gram(scores))
     return fit.coefficients, loadings, weighted, noise, settled

@@ -54,7 +54,7 @@ def _varying(panel: Panel) -> Array:
     columns = [*panel.x, *panel.yend]
     if panel.effects.units or not columns:
         return np.ones(len(columns), dtype=bool)
-    return design.varies(replace(panel.effects, units=True).sweep(columns), columns)
+    return design.varies(replace(panel.effects, units=True).balanced_sweep(columns), columns)
 
 
 def _first_stage(fit: Fit, workings: Workings) -> dict[int, float]:

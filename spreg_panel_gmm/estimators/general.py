@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.columns import Array, spans, unit_means
+from ..core.columns import Array, unit_means
+from ..core.deferred import Column, Deferred, stored
 from ..core.effects import Term
 from ..core.equation import BalancedEquation, Equation, GeneralEquation
 from ..core.operators import Operator
@@ -193,7 +194,7 @@ class Setup:
         """Columns without their rows in the gaps, which have dummies of their own."""
         return sparse.diags_array(self.observed.ravel().astype(float)) @ columns
 
-    def _equation(self, columns: list[Array]) -> Equation:
+    def _equation(self, columns: list[Column]) -> Equation:
         effects, layout = self.panel.effects, self.layout
         if self.balanced:
             return BalancedEquation(layout, columns, effects.units, effects.periods)
@@ -205,29 +206,34 @@ class Setup:
         blocks += [self.masked(self.hidden(self.y_gaps))]
         blocks += [absorbed.lagged_cells(~self.observed, None, False, 0)]
         invariant = self.terms[0].columns() if unfiltered else blocks[-1][:, :0]
-        return GeneralEquation(layout, columns, sparse.hstack(blocks, "csr"), invariant)
+        return GeneralEquation(
+            layout, [*map(stored, columns)], sparse.hstack(blocks, "csr"), invariant
+        )
 
     @cached_property
     def centring(self) -> design.Centring:
         columns = self.columns() if self.panel.constant else []
         return design.Centring(np.array([c.mean() for j, c in enumerate(columns) if j != 1]))
 
-    def _swept(self) -> list[Array]:
+    def _swept(self) -> list[Column]:
         panel, effects = self.panel, self.panel.effects
-        columns = self.columns()
-        columns += [
+        given = self.columns()
+        given += [
             c[:, self.first :] for c in self.by_regime([filled(q, self.gaps) for q in panel.q])
         ]
-        for group in spans(len(columns), 2):  # a few at a time, as each step makes copies
-            raw = columns[group]
+        columns: list[Column] = []
+        while given:
+            # A few at a time where each step makes copies.
+            count = len(given) if self.balanced and given[0].flags.c_contiguous else 2
+            raw, given = given[:count], given[count:]
             if effects.units or effects.periods:
-                swept = replace(effects, groups=()).sweep(raw)
+                swept = effects.balanced_sweep(raw)
             else:
                 swept = [c - c.mean() * (panel.constant or bool(effects.groups)) for c in raw]
-            alive = design.varies(swept, raw)
-            columns[group] = [
-                np.ascontiguousarray(c) if a else 0 * c for c, a in zip(swept, alive, strict=True)
-            ]
+            for column, alive in zip(swept, design.varies(swept, raw), strict=True):
+                if not (self.balanced and isinstance(column, Deferred)):
+                    column = np.ascontiguousarray(column)
+                columns.append(column if alive else np.zeros(column.shape))
         if panel.constant:
             columns[1] = np.ones(self.observed.shape)
         return columns

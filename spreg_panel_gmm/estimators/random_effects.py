@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from ..core.columns import gram
 from ..core.error_process import ErrorFit, fit_components
 from ..core.linear import linear_gmm
 from ..core.sandwich import Errors
@@ -51,8 +52,7 @@ def estimate(panel: Panel, options: Options) -> Fit:
         slopes = [pooled[part.positions] for part in parts]
     residuals = [part.residuals(b, panel.w_error) for part, b in zip(parts, slopes, strict=True)]
     for part, found, kind in zip(parts, residuals, ("within", "between"), strict=True):
-        values = found.columns[0]
-        if np.einsum("it,it->", values, values) <= 1e-20 * part.products[0, 0]:
+        if gram(found.columns[:1])[0, 0] <= 1e-20 * part.products[0, 0]:
             raise IdentificationError(
                 f"The residuals do not vary {kind} units, so that variance component is zero. "
                 "y may be constant over time, demeaned already, or fitted by too many regressors."
@@ -68,7 +68,7 @@ def estimate(panel: Panel, options: Options) -> Fit:
     if not panel.w_error:
         # Baltagi and Liu's EC2SLS is a 2SLS of standardised data, with its own residual variance.
         squares = sum(
-            np.sum(part.residuals(found_fit.coefficients[part.positions], []).columns[0] ** 2)
+            gram(part.residuals(found_fit.coefficients[part.positions], []).columns)[0, 0]
             / variance
             for part, variance in zip(parts, errors.variances, strict=True)
         )

@@ -19,6 +19,7 @@ from ..core.error_process import (
 from ..core.inner import plain
 from ..core.joint import JointFit, JointProblem
 from ..core.linear import linear_gmm
+from ..core.operators import Lags
 from ..core.traces import Traces
 from ..core.two_step import Part, fit_filtered
 from ..exceptions import (
@@ -50,7 +51,9 @@ def two_stage_instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Array]
     return found
 
 
-def joint_instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Array]:
+def joint_instruments(
+    panel: Panel, w_lags: int, lag_q: bool, lags: Lags | None = None
+) -> list[Array]:
     """The instruments of joint GMM. Lags by the error matrices stand in for filtering."""
     design.check_instruments(panel)
     same = panel.w and set(map(id, panel.w)) == set(map(id, panel.w_error))
@@ -60,7 +63,9 @@ def joint_instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Array]:
             "swapped, so the model is not identified. Add a regressor, use other weights in "
             "w_error, or leave one part out."
         )
-    return design.instruments(replace(panel, w=distinct(panel.w, panel.w_error)), w_lags, lag_q)
+    return design.instruments(
+        replace(panel, w=distinct(panel.w, panel.w_error)), w_lags, lag_q, lags
+    )
 
 
 def spatial_two_stage(

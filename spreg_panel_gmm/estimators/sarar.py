@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.best_moments import efficient_moments
 from ..core.columns import Array, combine, gram, residual
+from ..core.deferred import stored
 from ..core.joint import JointProblem
 from ..core.linear import inverse_root
 from ..core.operators import Filter, apply
@@ -128,7 +129,7 @@ def _expected_regressors(part: Part, panel: Panel, slopes: Array) -> list[Array]
     """The regressors' expectations, centred like the part. `slopes` are for the raw data."""
     exogenous = panel.constant + len(panel.x)
     free = exogenous + len(panel.yend)
-    columns = list(part.regressors[:free])
+    columns = [stored(column) for column in part.regressors[:free]]
     if panel.yend:
         # With no model for yend, its projection on the instruments stands in.
         root = inverse_root(part.instrument_products)

@@ -89,7 +89,7 @@ def check_identified(setup: Setup, shown: Panel) -> None:
         )
     problem = setup.problem
     count = 1 + problem.k + layout.lags
-    sizes = np.array([np.vdot(column, column) for column in problem.equation.columns[:count]])
+    sizes = gram(problem.equation.columns[:count]).diagonal()
     products = problem.equation.products(Process(layout, np.zeros(layout.size)))
     gone = products.diagonal()[:count] <= 1e-13 * sizes
     _check_regressors(products[:count, :count], gone, names, shown)

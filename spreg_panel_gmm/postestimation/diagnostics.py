@@ -12,6 +12,7 @@ from formulaic.utils.context import capture_context
 from scipy import special
 
 from ..core.columns import Array, gram, residual, unit_products
+from ..core.deferred import stored
 from ..core.effects import Effects
 from ..core.linear import Statistic, inverse_root
 from ..core.operators import Operator, apply, row_sums_of_product
@@ -169,7 +170,7 @@ def _balanced(data: Panel) -> dict[str, dict[str, Any]]:
     centred = [np.ones_like(data.y), *(column - column.mean() for column in data.x)]
     fits = {
         "pooled": _Regression.fit(data.y, centred, data.t),
-        "within": _Regression.fit(within.y, within.regressors, data.t - 1),
+        "within": _Regression.fit(stored(within.y), [*map(stored, within.regressors)], data.t - 1),
     }
     rows: dict[str, dict[str, Any]] = {}
     for label, operator in data.labels.weights.error.items():

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..core.columns import Array, gram, residual, spans, unit_products
+from ..core.blocks import spans
+from ..core.columns import Array, gram, residual, unit_products
 from ..core.effects import Effects, Term
 from ..core.linear import inverse_root
 from ..core.operators import Operator, apply

@@ -43,7 +43,6 @@ def test_a_local_order_gives_the_same_numbers(cls, options, count, monkeypatch):
     )
     plain = cls(sample.y, sample.x, w, **options)
     monkeypatch.setattr("spreg_panel_gmm.core.locality.FEWEST_UNITS", 0)
-    monkeypatch.setattr("spreg_panel_gmm.core.operators.CACHED_NUMBERS", 0)
     local = cls(sample.y, sample.x, [matrix.copy() for matrix in w], **options)
     assert operator(local).order and not operator(plain).order
     assert_allclose(local.betas, plain.betas, rtol=1e-6, atol=1e-8)
