@@ -144,12 +144,13 @@ def unit_means(column: Array) -> Array:
 def within(columns: Columns) -> list[Column]:
     """Deviations from the unit means; deferred if they are large."""
 
-    def deviations(column: Array) -> Column:
-        if worth_deferring(column):
-            return replace(Deferred.of(column), within=True)
-        return column - unit_means(column)
+    def deviations(column: Column) -> Column:
+        if not worth_deferring(column):
+            return stored(column) - unit_means(stored(column))
+        found = Deferred.of(column)
+        return replace(Deferred(found.stored()) if found.offsets else found, within=True)
 
-    return [deviations(stored(column)) for column in columns]
+    return [deviations(column) for column in columns]
 
 
 def between(columns: Columns) -> list[Array]:

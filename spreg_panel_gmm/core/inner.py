@@ -150,12 +150,18 @@ class InnerSet:
 
     def forms(self, columns: Columns, lags: Lags | None = None) -> Array:
         """The symmetric matrices C′AC of the columns C, shape (moments, k, k)."""
-        lags = lags or Lags()
-        forms = np.zeros((len(self), len(columns), len(columns)))
+        lags = own = lags or Lags()
+        forms, first = np.zeros((len(self), len(columns), len(columns))), None
         for form, inner in zip(forms, self.inners, strict=True):
             if inner.right:
-                left, right = (lags.sparing(side, columns) for side in (inner.left, inner.right))
-                form += gram(left, None if inner.left == inner.right else right)
+                # The images under an inverse serve only the matrices that start with it.
+                if inner.right[-1] is not first:
+                    first = inner.right[-1]
+                    own = lags if isinstance(first, Operator) else Lags(lags)
+                form += gram(
+                    own.sparing(inner.left, columns),
+                    None if inner.left == inner.right else own.sparing(inner.right, columns),
+                )
             if inner.shift.any():
                 level = inner.shift.min() == inner.shift.max()
                 form += (

@@ -7,7 +7,6 @@ stay in the user's order; only a series of many products moves them.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,12 +31,9 @@ class Order:
         places[self.units] = np.arange(len(places), dtype=places.dtype)
         return places
 
-    def through(self, function: Callable[[Array], Array], values: Array) -> Array:
-        """A function of rows in the local order, applied to rows in the user's."""
-        return _take(function(_take(values, self.units)), self.places)
 
-
-def _take(values: Array, rows: Array) -> Array:
+def take(values: Array, rows: Array) -> Array:
+    """`values[rows]`, in threads."""
     taken = np.empty((len(rows), *values.shape[1:]), values.dtype)
     each(lambda s: np.take(values, rows[s], 0, taken[s], "clip"), shares(len(rows)), values.size)
     return taken
@@ -45,7 +41,7 @@ def _take(values: Array, rows: Array) -> Array:
 
 def renumbered(matrix: sparse.csr_array, numbers: Array) -> sparse.csr_array:
     """The same rows and entries, shared and not copied, with new numbers for the columns."""
-    indices = _take(numbers, matrix.indices)
+    indices = take(numbers, matrix.indices)
     return sparse.csr_array((matrix.data, indices, matrix.indptr), matrix.shape)
 
 
@@ -74,4 +70,4 @@ class Walk:
         return cls(sparse.csr_array((data, indices, indptr), matrix.shape), Order(units))
 
     def transposed_times(self, vectors: Array) -> Array:
-        return self.rows.T @ (_take(vectors, self.order.units) if self.order else vectors)
+        return self.rows.T @ (take(vectors, self.order.units) if self.order else vectors)

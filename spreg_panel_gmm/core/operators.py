@@ -1,4 +1,4 @@
-"""Spatial lags, filters and their inverses, behind one small interface."""
+"""Spatial lags and filters, behind one small interface."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from . import blocks
 from .blocks import Array, each
 from .columns import Columns
 from .deferred import Column, Deferred, stored, worth_deferring
+from .inverses import Factorised, Iterated
 from .locality import Order, Walk, renumbered
 
 # Dense storage is the faster one for this few units, or this share of links.
@@ -84,9 +85,13 @@ class Operator:
     def _plain(self) -> Any:
         return self.matrix
 
+    @property
+    def compiles(self) -> bool:
+        """Whether the compiled lag takes this matrix."""
+        return not self.dense and self.links < 2**31
+
     def can_defer(self, column: Column) -> bool:
-        """Whether the compiled lag takes this column."""
-        return not self.dense and self.links < 2**31 and worth_deferring(column)
+        return self.compiles and worth_deferring(column)
 
     @cached_property
     def T(self) -> Operator:
@@ -288,13 +293,15 @@ def apply(operator: LinearMap, columns: Columns) -> list[Array]:
         return [stored(column) for column in defer(operator, columns)]
     if isinstance(operator, Operator) and operator.dense and n <= DENSE_UNITS:
         return list(operator.matrix @ np.array(columns))
-    iterated = isinstance(operator, _Iterated | _Reordered)
+    iterated = isinstance(operator, Iterated)
     joint = periods == 1 and (iterated or (n >= blocks.LARGE_UNITS and len(columns) >= 4))
     if len(columns) > 1 and (joint or getattr(operator, "dense", False)):
         # One product for all the columns reads the matrix once.
         stacked = operator @ np.concatenate(columns, axis=1)
         return list(np.ascontiguousarray(stacked.reshape(n, -1, periods).transpose(1, 0, 2)))
-    return each(lambda column: operator @ stored(column), columns, columns[0].size)
+    # A large series has threads of its own, and several at once would only take more memory.
+    size = 0 if iterated and blocks.is_large(columns[0]) else columns[0].size
+    return each(lambda column: operator @ stored(column), columns, size)
 
 
 def _as_one_lag(spatial: LinearMap, column: Column) -> tuple[Operator, float, float] | None:
@@ -382,96 +389,13 @@ class Filter:
         if dense or self.dense or self.operators[0].n <= 300:
             system = densify(weighted_sum(self.operators, -self.coefficients))
             system[np.diag_indices_from(system)] += 1.0
-            return _Factorised(linalg.lu_factor(system, overwrite_a=True, check_finite=False))
+            return Factorised(linalg.lu_factor(system, overwrite_a=True, check_finite=False))
         first, *others = self.operators
-        if first.order:
-            local = [first.local, *(operator.in_order(first.order) for operator in others)]
-            step = weighted_sum(local, self.coefficients)
-            return _Reordered(first.order, _Iterated(step, self.radius_bound(), tolerance))
-        step = weighted_sum(self.operators, self.coefficients)
-        return _Iterated(step, self.radius_bound(), tolerance)
-
-
-class _Factorised:
-    dense = True
-
-    def __init__(self, factors: Any, transposed: bool = False) -> None:
-        self._factors, self._transposed = factors, transposed
-
-    def __matmul__(self, values: Array) -> Array:
-        solved = linalg.lu_solve(self._factors, values, int(self._transposed), check_finite=False)
-        return np.ascontiguousarray(solved)
-
-    @property
-    def T(self) -> _Factorised:
-        return _Factorised(self._factors, not self._transposed)
-
-
-class _Reordered:
-    """A map that works in a local order, so that a series gathers its rows only twice."""
-
-    def __init__(self, order: Order, local: LinearMap) -> None:
-        self._order, self._local = order, local
-
-    def __matmul__(self, values: Array) -> Array:
-        return self._order.through(self._local.__matmul__, values)
-
-    @property
-    def T(self) -> _Reordered:
-        return _Reordered(self._order, self._local.T)
-
-
-class _Iterated:
-    """(I − step)⁻¹ by its series, by BiCGSTAB if that is slow, by sparse LU if both fail."""
-
-    def __init__(self, step: Any, rate: float, tolerance: float) -> None:
-        self._step, self._rate, self._tolerance = step, rate, tolerance
-
-    @cached_property
-    def T(self) -> _Iterated:
-        return _Iterated(self._step.T, self._rate, self._tolerance)
-
-    def __matmul__(self, values: Array) -> Array:
-        if values.ndim == 2 and values.shape[1] >= 8 and values.size > 600_000:
-            halves = [np.ascontiguousarray(half) for half in np.array_split(values, 2, axis=1)]
-            return np.hstack(each(self._solve, halves, values.size))
-        return self._solve(values)
-
-    def _solve(self, values: Array) -> Array:
-        # The stopping rules look at all the vectors at once, so they must be of one size.
-        scale = np.sqrt(np.einsum("i...,i...->...", values, values))
-        scale = np.where(scale > 0, scale, 1.0)
-        scaled = values / scale
-        solved = self._series(scaled) if self._rate < 0.65 else None
-        if solved is None:
-            solved = self._krylov(scaled)
-        solved *= scale
-        return solved
-
-    def _series(self, values: Array) -> Array | None:
-        term, total = values, values.copy()
-        for _ in range(80):
-            term = self._step @ term
-            total += term
-            if np.einsum("i,i->", term.ravel(), term.ravel()) <= self._tolerance**2:
-                return total
-        return None
-
-    def _krylov(self, values: Array) -> Array:
-        def product(flat: Array) -> Array:
-            return flat - (self._step @ flat.reshape(values.shape)).ravel()
-
-        system = sparse_linalg.LinearOperator((values.size,) * 2, matvec=product, dtype=float)
-        flat = values.ravel()
-        solved, _ = sparse_linalg.bicgstab(system, flat, rtol=self._tolerance, maxiter=300)
-        if np.linalg.norm(product(solved) - flat) <= 10 * self._tolerance * np.linalg.norm(flat):
-            return solved.reshape(values.shape)
-        return np.ascontiguousarray(self._factors.solve(values))
-
-    @cached_property
-    def _factors(self) -> Any:
-        identity = sparse.identity(self._step.shape[0], format="csc")
-        return sparse_linalg.splu(sparse.csc_matrix(identity - self._step))
+        step, factor = first.local, float(self.coefficients[0])
+        if others or first.n < blocks.LARGE_UNITS:
+            local = [step, *(operator.in_order(first.order) for operator in others)]
+            step, factor = _in_own_order(weighted_sum(local, self.coefficients)), 1.0
+        return Iterated(step, factor, first.order, self.radius_bound(), tolerance)
 
 
 class Lags:

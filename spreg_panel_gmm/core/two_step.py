@@ -15,7 +15,7 @@ from scipy import linalg
 
 from .columns import Array, combine, gram, residual, without
 from .covariance import Stratum, moment_covariance
-from .deferred import Column
+from .deferred import Column, worth_deferring
 from .error_process import ErrorFit, Residuals
 from .influence import Influence, Piece
 from .linear import LinearFit, Statistic, inverse_root, linear_gmm, overidentification
@@ -195,5 +195,8 @@ def _first_step_effect(
     if not part.instruments:
         return []
     gradient = -2 * gram(stratum.inners.images(stratum.noise.values), filtered_regressors)
-    mixtures = [combine(part.instruments, row) for row in loadings @ gradient @ first.loadings]
-    return apply(errors.filter.inverse(1e-3).T, mixtures)
+    mixtures = (combine(part.instruments, row) for row in loadings @ gradient @ first.loadings)
+    inverse = errors.filter.inverse(1e-3).T
+    if worth_deferring(part.y):
+        return [inverse @ mixture for mixture in mixtures]
+    return apply(inverse, list(mixtures))

@@ -9,10 +9,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..core.columns import Array, Columns, between, gram
-from ..core.deferred import Column, head
+from ..core.deferred import Column, Deferred, head, stored
 from ..core.effects import Effects
 from ..core.linear import first_dependency
-from ..core.operators import Lags
+from ..core.operators import Lags, defer
 from ..core.two_step import Part, pooled_products
 from ..exceptions import IdentificationError
 from ..inputs.panel import Panel
@@ -23,6 +23,7 @@ from .remedies import advice_on_groups
 # A transformed column with less than this share of its sum of squares left is rounding error.
 _ROUNDING = 1e-26
 
+_In = TypeVar("_In")
 _Out = TypeVar("_Out")
 
 
@@ -31,34 +32,42 @@ def regressors(panel: Panel) -> list[Array]:
     return [*panel.x, *panel.yend, *(w @ panel.y for w in panel.w)]
 
 
-def instruments(panel: Panel, w_lags: int, lag_q: bool, lags: Lags | None = None) -> list[Array]:
-    """X, q, and X times each product of up to `w_lags` lag matrices; no constant."""
-    level = [*panel.x, *(panel.q if lag_q else [])]
+def instruments(
+    panel: Panel, w_lags: int, lag_q: bool, lags: Lags | None = None, *, sparing: bool = False
+) -> list[Column]:
+    """X, q, and X times each product of up to `w_lags` lag matrices; no constant.
+
+    If `sparing`, the last lags are deferred: that takes less memory and more time.
+    """
+    level: list[Column] = [*panel.x, *(panel.q if lag_q else [])]
     count = len(level) * sum(len(panel.w) ** order for order in range(w_lags + 1))
     check_size(count, MAX_INSTRUMENTS, "instruments", "Lower w_lags, or use fewer matrices.")
-    found, lags = [*panel.x, *panel.q], lags or Lags()
-    for _ in range(w_lags):
-        level = [column for w in panel.w for column in lags([w], level)]
+    found: list[Column] = [*panel.x, *panel.q]
+    lags = lags or Lags()
+    for order in range(1, w_lags + 1):
+        last = sparing and order == w_lags
+        level = [c for w in panel.w for c in (defer(w, level) if last else lags([w], level))]
         found += level
     return found
 
 
-def varies(transformed: Columns, raw: Sequence[Array]) -> Array:
+def varies(transformed: Columns, raw: Columns) -> Array:
     """Which columns hold more than rounding error after a transform."""
 
     def size(column: Column) -> float:
         return float(gram([column])[0, 0])
 
-    def settle(new: Column, old: Array) -> bool:
+    def settle(new: Column, old: Column) -> bool:
         # A few units settle it for most columns, which saves two passes over each.
-        units, rows = head(new, 64)
-        return size(rows) > 1e-12 * size(old[units]) or size(new) > _ROUNDING * size(old)
+        units, _ = head(new if isinstance(new, Deferred) else old, 64)
+        few = [head(c, 64)[1] if isinstance(c, Deferred) else c[units] for c in (new, old)]
+        return size(few[0]) > 1e-12 * size(few[1]) or size(new) > _ROUNDING * size(old)
 
     return np.array([settle(*pair) for pair in zip(transformed, raw, strict=True)], dtype=bool)
 
 
 def _part(
-    raw: Sequence[Array], transformed: Columns, k: int, df: int, constant: bool, first: int = 0
+    raw: Columns, transformed: Columns, k: int, df: int, constant: bool, first: int = 0
 ) -> Part:
     """Columns are [y, k regressors, instruments]. Regressors are numbered from `first`."""
     alive = varies(transformed, raw)
@@ -78,14 +87,14 @@ def _part(
     )
 
 
-def _once(transform: Callable[[list[Array]], list[_Out]], raw: Sequence[Array]) -> list[_Out]:
+def _once(transform: Callable[[list[_In]], list[_Out]], raw: Sequence[_In]) -> list[_Out]:
     """Transform each distinct column once; x is both regressor and instrument."""
     distinct = {id(column): column for column in raw}
     done = dict(zip(distinct, transform(list(distinct.values())), strict=True))
     return [done[id(column)] for column in raw]
 
 
-def within_part(panel: Panel, z: Sequence[Array], h: Sequence[Array] = ()) -> Part:
+def within_part(panel: Panel, z: Sequence[Array], h: Columns = ()) -> Part:
     """Deviations from the unit means, and from the period means if there are time effects."""
     raw = [panel.y, *z, *h]
     transformed = _once(replace(panel.effects, units=True).balanced_sweep, raw)
@@ -124,12 +133,12 @@ class Centring:
 
 
 def between_part(
-    panel: Panel, z: Sequence[Array], h: Sequence[Array] | None = None
+    panel: Panel, z: Sequence[Array], h: Columns | None = None
 ) -> tuple[Part, Centring]:
     """√T times the unit means, with the constant. In a cross-section this is all the data."""
     raw = [panel.y, *z, *(h or [])]
 
-    means = _once(between, raw) if panel.t > 1 else raw
+    means = _once(between, raw) if panel.t > 1 else [stored(column) for column in raw]
     levels = {id(column): np.mean(column) for column in means if panel.constant}
 
     def centred(columns: list[Array]) -> list[Array]:

@@ -164,10 +164,12 @@ def _estimate(panel: Panel, options: Options) -> tuple[Fit, Callable[[Errors], S
     effect = spatial.time_effect(panel.n) if equations.swept else None
     scores, raw, filtered = z, equation, equation
     if spatial.operators:
-        filtered = project_out(apply(spatial, equation), effect)
+        # The filtered columns replace the raw ones, one by one, unless both are needed.
+        filtered = equation if method == "filtered" else list(equation)
+        for j in range(len(filtered)):
+            (filtered[j],) = project_out(apply(spatial, filtered[j : j + 1]), effect)
         if method == "filtered":
             scores = z = z.on(project_out([spatial @ z.table], effect)[0])
-            raw = equation = filtered
             cross, plain = z.moments(filtered), z.products(np.identity(equations.count))
         elif not (method == "ignore" and clustered):
             scores, equation = z.on(inverse.T @ z.table), filtered
@@ -301,14 +303,13 @@ def _error_process(
         Residuals(between([values])[0], 1, panel.w_error),
     ]
     errors = fit_components(parts, panel.w_error, weighting, traces)
-    gradients = []
-    for stratum, part, width in zip(errors.strata, parts, (1, periods), strict=True):
-        # Filtering the images, not the regressors, takes fewer products.
-        images = project_out(stratum.inners.images(stratum.noise.values), part.basis)
-        images = apply(errors.filter.T, images)
-        if width > 1:
-            images = [np.repeat(c - c.mean(), width, axis=1) / np.sqrt(width) for c in images]
-        gradients.append(-2 * gram(images, columns[1:]))
+    basis, (inside, across) = parts[0].basis, errors.strata
+    del values, parts
+    # Filtering the images, not the regressors, takes fewer products.
+    images = project_out(inside.inners.images(inside.noise.values), basis)
+    gradients = [-2 * gram([errors.filter.T @ image], columns[1:]) for image in images]
+    images = apply(errors.filter.T, across.inners.images(across.noise.values))
+    gradients.append(-2 * gram([c - c.mean() for c in images], between(columns[1:])))
     return errors.assuming("cluster" if clustered else None), np.vstack(gradients)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.best_moments import distinct, simple_inners
 from ..core.columns import Array
+from ..core.deferred import Column
 from ..core.error_process import (
     ErrorFit,
     fit_components,
@@ -37,12 +38,12 @@ def is_endogenous(panel: Panel) -> bool:
     return bool(panel.w or panel.yend)
 
 
-def two_stage_instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Array]:
+def two_stage_instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Column]:
     """The instruments of spatial 2SLS, or none if every regressor is exogenous."""
     design.check_instruments(panel)
     if not is_endogenous(panel):
         return []
-    found = design.instruments(panel, w_lags, lag_q)
+    found = design.instruments(panel, w_lags, lag_q, sparing=bool(panel.w_error))
     if len(found) < len(panel.x) + len(panel.yend) + len(panel.w):
         raise IdentificationError(
             "Too few instruments for 2SLS: the spatial lags of y need lags of regressors that "
@@ -53,7 +54,7 @@ def two_stage_instruments(panel: Panel, w_lags: int, lag_q: bool) -> list[Array]
 
 def joint_instruments(
     panel: Panel, w_lags: int, lag_q: bool, lags: Lags | None = None
-) -> list[Array]:
+) -> list[Column]:
     """The instruments of joint GMM. Lags by the error matrices stand in for filtering."""
     design.check_instruments(panel)
     same = panel.w and set(map(id, panel.w)) == set(map(id, panel.w_error))

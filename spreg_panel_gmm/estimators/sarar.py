@@ -75,6 +75,7 @@ def _estimate(panel: Panel, options: Options) -> Fit:
     part, centring = design.between_part(
         panel, design.regressors(panel), h if h or not two_stage else None
     )
+    del h  # the part has centred copies
     k = len(design.check_regressors([part], panel)) - 1
     # In one period, a variance per unit is White's covariance.
     noise = "unit" if robust else None
