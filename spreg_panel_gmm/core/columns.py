@@ -38,7 +38,7 @@ def gram(left: Columns, right: Columns | None = None, weights: Array | None = No
         second = first if right is None else np.array(right).reshape(len(right), size)
         return first @ (second if weights is None else second * np.repeat(weights, periods)).T
     # Pair by pair needs no copies, which wins for a few columns or for ones that fit the cache.
-    few = len(left) * len(others) <= (4 if size > LARGE_SIZE else 400)
+    few = len(left) * len(others) <= (4 if size > LARGE_SIZE else 36)
     if few and weights is None and not any(isinstance(c, Deferred) for c in (*left, *others)):
         return _gram_by_pairs(left, others)
     known = {id(column): j for j, column in enumerate(left)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -14,6 +14,7 @@ from scipy.sparse import linalg as sparse_linalg
 
 from .blocks import each
 from .columns import Array, Columns, gram, project_out, unit_products
+from .deferred import worth_deferring
 from .operators import (
     Lags,
     LinearMap,
@@ -27,6 +28,8 @@ from .traces import TARGET_ERROR, Factors, Traces, materialise, probe_diagonals,
 
 # Beyond this, probing a product such as W′W is much cheaper than forming it, and as good.
 _EXPLICIT_UNITS = 50_000
+# Up to this many large columns, all their products cost less than a second pass.
+_ONE_PASS = 6
 
 
 @dataclass(frozen=True)
@@ -150,24 +153,41 @@ class InnerSet:
 
     def forms(self, columns: Columns, lags: Lags | None = None) -> Array:
         """The symmetric matrices C′AC of the columns C, shape (moments, k, k)."""
-        lags = own = lags or Lags()
-        forms, first = np.zeros((len(self), len(columns), len(columns))), None
+        lags, k = lags or Lags(), len(columns)
+        forms, products = np.zeros((len(self), k, k)), self._side_products(columns, lags)
         for form, inner in zip(forms, self.inners, strict=True):
             if inner.right:
-                # The images under an inverse serve only the matrices that start with it.
-                if inner.right[-1] is not first:
-                    first = inner.right[-1]
-                    own = lags if isinstance(first, Operator) else Lags(lags)
-                form += gram(
-                    own.sparing(inner.left, columns),
-                    None if inner.left == inner.right else own.sparing(inner.right, columns),
-                )
+                form += products(inner.left, inner.right)
             if inner.shift.any():
                 level = inner.shift.min() == inner.shift.max()
                 form += (
-                    inner.shift[0] * gram(columns) if level else gram(columns, None, inner.shift)
+                    inner.shift[0] * products((), ()) if level else gram(columns, None, inner.shift)
                 )
         return (forms + forms.transpose(0, 2, 1)) / 2
+
+    def _side_products(self, columns: Columns, lags: Lags) -> Callable[[Factors, Factors], Array]:
+        """What gives (LC)′(RC) for two products of maps L and R."""
+        pairs = [(inner.left, inner.right) for inner in self.inners if inner.right]
+        sides, k = (
+            list(dict.fromkeys([(), *(side for pair in pairs for side in pair)])),
+            len(columns),
+        )
+        if k * len(sides) <= _ONE_PASS and worth_deferring(columns[0]):
+            total = gram([c for side in sides for c in lags.sparing(side, columns)])
+            total = total.reshape(len(sides), k, len(sides), k)
+            return lambda left, right: total[sides.index(left), :, sides.index(right)]
+        own, first = lags, None
+
+        def products(left: Factors, right: Factors) -> Array:
+            nonlocal own, first
+            # The images under an inverse serve only the matrices that start with it.
+            if right and right[-1] is not first:
+                first = right[-1]
+                own = lags if isinstance(first, Operator) else Lags(lags)
+            images = own.sparing(left, columns)
+            return gram(images, None if left == right else own.sparing(right, columns))
+
+        return products
 
     def images(self, innovations: Array) -> list[Array]:
         """Each symmetrised matrix times the innovations: half the gradient of its moment."""

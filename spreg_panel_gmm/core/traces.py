@@ -95,7 +95,8 @@ def _higher_diagonals(w: Operator) -> Array:
 
     def of_rows(rows: slice) -> list[Array]:
         square, back = matrix[rows] @ matrix, transposed[rows]
-        return [row_sums_of_product(square, other) for other in (back, back @ transposed)]
+        twice_back = square.T.tocsr() if square.shape[0] == w.n else back @ transposed
+        return [row_sums_of_product(square, other) for other in (back, twice_back)]
 
     return np.hstack(each(of_rows, spans(w.n, 25_000), 8 * w.n))
 

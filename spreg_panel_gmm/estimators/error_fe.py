@@ -23,7 +23,7 @@ from ..core.influence import Influence, Piece
 from ..core.inner import UniformSet, plain
 from ..core.inverse_moments import InverseMoments, precisions
 from ..core.linear import linear_gmm
-from ..core.operators import Filter, apply
+from ..core.operators import Filter, apply, defer
 from ..core.sandwich import Errors
 from ..core.traces import TraceMethod, Traces
 from ..core.two_step import Part
@@ -136,7 +136,8 @@ def _slopes(
 
     A `shrinkage` weights the units by their precision.
     """
-    filtered = apply(spatial_filter, [part.y, *part.regressors])
+    # Reweighting reads the filtered columns many times, so only then are they stored.
+    filtered = (defer if shrinkage is None else apply)(spatial_filter, [part.y, *part.regressors])
     effect = spatial_filter.time_effect(len(part.y)) if part.time_effects else None
     y, *x = without(filtered, effect)
     products = gram([y, *x])
@@ -149,7 +150,7 @@ def _slopes(
         weights, previous = precisions(noise.unit_variances, shrinkage), fit.coefficients
         if effect is not None:
             dual = effect.T * weights / (weights @ effect**2)
-            y, *x = (column - effect @ (dual @ column) for column in filtered)
+            y, *x = (column - effect @ (dual @ column) for column in map(stored, filtered))
         products = gram([y, *x], None, weights)
         fit = linear_gmm(products[1:, 1:], products[1:])
         noise = Noise(residual(y, x, fit.coefficients), part.df, robust)
