@@ -5,6 +5,7 @@ python benchmarks/speed.py maps       # other maps and routes of input, and orde
 python benchmarks/speed.py gaps       # GM_Panel with gaps and state × year effects
 python benchmarks/speed.py scaling    # time and memory at N=100,000 and N=1,000,000
 python benchmarks/speed.py dense      # inverse-distance weights at N=5,000
+python benchmarks/speed.py start      # import, and the first fit of a new process
 """
 
 import argparse
@@ -12,6 +13,10 @@ import contextlib
 import copy
 import gc
 import io
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -28,6 +33,7 @@ from scipy.sparse import csgraph
 
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm import simulation
+from spreg_panel_gmm.core.operators import Operator
 
 T, BETA, RUNS = 10, (1.0,) * 5, 3
 NAMES = [f"x{j}" for j in range(len(BETA))]
@@ -190,35 +196,66 @@ def gaps():
 
 
 def scaling():
+    sizes = (100_000, 1_000_000)
     head(
         "Estimator", "N=100,000", "N=1,000,000", "Growth", "Peak memory", "Peak / (data + weights)"
     )
+
+    def row(label, functions, runs, memory=lambda: ("", "")):
+        times = seconds(*functions, runs=runs)
+        show(label, *map(duration, times), f"{times[1] / times[0]:.1f}", *memory())
+
+    def memory(fit, sample, w):
+        peak, held = peak_bytes(fit), sample.y.nbytes + sample.x.nbytes + 12 * w.nnz + 4 * sizes[1]
+        return f"{peak / 1e9:.2f} GB", f"{peak / held:.2f}"
+
+    small, large = (matrix("Delaunay", n) for n in sizes)
     for name in ESTIMATORS:
-        times = []
-        for n in (100_000, 1_000_000):
-            sample = draw(name, w := matrix("Delaunay", n))
-            times += [*seconds(fit := first_fit(name, sample, w), runs=2)]
-        peak, held = peak_bytes(fit), sample.y.nbytes + sample.x.nbytes + 12 * w.nnz + 4 * n
-        show(
-            name,
-            *map(duration, times),
-            f"{times[1] / times[0]:.1f}",
-            f"{peak / 1e9:.2f} GB",
-            f"{peak / held:.1f}",
-        )
-    # The floor: what one pass over a column costs once it no longer fits the cache.
-    for label, kind in (
-        ("copy of a column", ""),
-        ("lag, ordered", "ordered Delaunay"),
-        ("lag, shuffled", "Delaunay"),
-    ):
-        times = []
-        for n in (100_000, 1_000_000):
-            column = np.ones((n, T))
-            times += [
-                *seconds(partial(matrix(kind, n).dot, column) if kind else column.copy, runs=9)
-            ]
-        show(f"One {label}", *map(duration, times), f"{times[1] / times[0]:.1f}", "", "")
+        sample = draw(name, large)
+        fits = first_fit(name, draw(name, small), small), first_fit(name, sample, large)
+        row(name, fits, RUNS, partial(memory, fits[1], sample, large))
+
+    # The floor: plain passes over as many columns as y and x have, which any fit must make.
+    data = [[np.ones((n, T)) for _ in range(1 + len(BETA))] for n in sizes]
+    for label, step in {
+        "Reading the data": lambda w, column: np.einsum("it->", column),
+        "Copying the data": lambda w, column: column.copy(),
+        "Lagging the data": lambda w, column: w @ column,
+        "Lagging the data with scipy": lambda w, column: w.matrix @ column,
+    }.items():
+        passes = [
+            lambda step=step, w=w, own=own: [step(w, column) for column in own]
+            for w, own in zip(map(Operator, (small, large)), data, strict=True)
+        ]
+        row(label, passes, RUNS)
+
+
+START = """
+import time
+start = time.perf_counter()
+import spreg_panel_gmm as gmm
+print(time.perf_counter() - start)
+import numpy as np
+from scipy import sparse
+w, data = sparse.load_npz("w.npz"), dict(np.load("data.npz"))
+for _ in range(2):
+    start = time.perf_counter()
+    gmm.GM_ErrorEC(data["y"], data["x"], w.copy())
+    print(time.perf_counter() - start)
+"""
+
+
+def start():
+    head("N", "Compiled loops", "Import", "First GM_ErrorEC", "Second, on new weights")
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+        for n, state in ((3_025, "not used"), (99_856, "not yet on disk"), (99_856, "on disk")):
+            sample = draw("GM_ErrorEC", w := matrix("Delaunay", n))
+            sparse.save_npz(f"{folder}/w.npz", w)
+            np.savez(f"{folder}/data.npz", y=sample.y, x=sample.x)
+            command = [sys.executable, "-W", "ignore", "-c", START]
+            times = subprocess.check_output(command, cwd=folder, env=environment).split()
+            show(f"{n:,}", state, *(duration(float(value)) for value in times))
 
 
 def dense():
@@ -234,7 +271,7 @@ def dense():
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (peers, maps, gaps, scaling, dense)}
+    tables = {table.__name__: table for table in (peers, maps, gaps, scaling, dense, start)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
