@@ -10,13 +10,19 @@ from libpysal.graph import Graph
 from scipy import sparse
 
 
+def graph_ids(graph: Graph) -> pd.Index:
+    """The `unique_ids`, found from the codes, as comparing each link's label is slow."""
+    index = graph.adjacency.index
+    return index.levels[0].take(pd.unique(index.codes[0]))
+
+
 def graph_matrix(graph: Graph) -> sparse.csr_array:
     """The weights in the order of `unique_ids`.
 
     `Graph.sparse` follows the levels of the adjacency's index instead, which can
     be in another order.
     """
-    adjacency, ids = graph.adjacency, graph.unique_ids
+    adjacency, ids = graph.adjacency, graph_ids(graph)
     index = adjacency.index
     rows, columns = (ids.get_indexer(index.levels[j])[index.codes[j]] for j in (0, 1))
     return sparse.csr_array((adjacency.to_numpy(dtype=float), (rows, columns)), (len(ids),) * 2)

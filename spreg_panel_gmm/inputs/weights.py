@@ -21,7 +21,7 @@ from ..core.linear import first_dependency
 from ..core.operators import Operator, row_sums_of_product
 from ..core.varying import ByPeriod
 from ..exceptions import EstimationWarning, InputError, InputWarning
-from .graphs import matrix_of
+from .graphs import graph_ids, matrix_of
 from .ids import counts_rows, distinct_ids, few, id_list, is_positional, locate, match
 from .period_weights import PeriodWeights, Schedule, mean_operator
 from .remembered import remembered
@@ -48,7 +48,7 @@ def listed(w: Any) -> dict[str, Any]:
 
 
 def _raw_ids(w: Any) -> Any:
-    ids = getattr(w, "unique_ids", None)
+    ids = graph_ids(w) if isinstance(w, Graph) else getattr(w, "unique_ids", None)
     if ids is None:
         ids = getattr(w, "id_order", None)
     return ids.copy() if isinstance(ids, list) else ids
