@@ -100,7 +100,8 @@ def cross_product(w: Operator) -> Inner:
 
 def square(w: Operator) -> Inner:
     """W²."""
-    return Inner.of((), (w, w), row_sums_of_product(w.matrix, w.T.matrix))
+    diagonal = row_sums_of_product(w.local.matrix, w.local.T.matrix)
+    return Inner.of((), (w, w), diagonal[w.order.places] if w.order else diagonal)
 
 
 def with_inverses(

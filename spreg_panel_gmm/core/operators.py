@@ -72,14 +72,13 @@ class Operator:
         self.matrix: Any = densify(matrix) if self.dense else _compact(matrix)
 
     def __matmul__(self, values: Array) -> Array:
-        if values.ndim == 2 and self.can_defer(values):
+        if values.ndim == 2 and self.compiles and blocks.is_large(values):
             return replace(Deferred.of(values), walk=self.walk, own=0.0, other=1.0).stored()
         return self._plain @ values
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in vars(self).items() if key not in ("T", "walk", "local")
-        }
+        derived = ("T", "walk", "_reordered")
+        return {key: value for key, value in vars(self).items() if key not in derived}
 
     @property
     def _plain(self) -> Any:
@@ -89,9 +88,6 @@ class Operator:
     def compiles(self) -> bool:
         """Whether the compiled lag takes this matrix."""
         return not self.dense and self.links < 2**31
-
-    def can_defer(self, column: Column) -> bool:
-        return self.compiles and worth_deferring(column)
 
     @cached_property
     def T(self) -> Operator:
@@ -106,9 +102,14 @@ class Operator:
         """A better order of the units for products, if there is one."""
         return None if self.dense else self.walk.order
 
-    @cached_property
+    @property
     def local(self) -> Operator:
         """The matrix in its `order`."""
+        # Keeping a link to itself would delay freeing it.
+        return self._reordered if self.order else self
+
+    @cached_property
+    def _reordered(self) -> Operator:
         return self.in_order(self.order)
 
     def in_order(self, order: Order | None) -> Operator:
@@ -175,6 +176,11 @@ class _Transposed(Operator):
         # The source keeps this view; a strong link back would delay freeing both.
         self._source = weakref.ref(source)
 
+    def __matmul__(self, values: Array) -> Array:
+        if values.size == self.n and self.compiles and blocks.is_large(values):
+            return self.T.walk.transposed_times(values)  # one vector does not repay rearranging
+        return super().__matmul__(values)
+
     @property
     def _plain(self) -> Any:
         return self._view
@@ -190,7 +196,7 @@ class _Transposed(Operator):
         return self.T.order
 
     @cached_property
-    def local(self) -> Operator:
+    def _reordered(self) -> Operator:
         return self.T.local.T
 
     @cached_property
@@ -312,7 +318,7 @@ def _as_one_lag(spatial: LinearMap, column: Column) -> tuple[Operator, float, fl
         w, own, other = spatial, 0.0, 1.0
     else:
         return None
-    return (w, own, other) if w.can_defer(column) else None
+    return (w, own, other) if w.compiles and worth_deferring(column) else None
 
 
 def _unlagged(column: Column) -> Deferred:
