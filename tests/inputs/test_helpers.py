@@ -59,7 +59,7 @@ def test_warnings_name_the_users_line():
 
 def test_distance_bands_and_rings():
     points = np.random.default_rng(0).random((50, 2))
-    distance = spatial.distance_matrix(points, points)
+    distance = spatial.distance.cdist(points, points)
     ids = [f"p{j}" for j in range(50, 0, -1)]
     shapes = geopandas.GeoSeries.from_xy(*points.T, index=ids)
     near, far = gmm.weights_bands(shapes, distances=[0.1, 0.3], transform="b")

@@ -2,6 +2,7 @@
 
 import inspect
 import pydoc
+import re
 
 import pytest
 
@@ -14,7 +15,8 @@ def test_a_class_shows_its_constructors_signature(name):
     expected = list(inspect.signature(cls.__init__).parameters.values())[1:]
     assert list(inspect.signature(cls).parameters.values()) == expected
     assert list(cls.__signature__.parameters.values()) == expected  # what Sphinx reads first
-    assert f"{name}(y" in pydoc.render_doc(cls, renderer=pydoc.plaintext)
+    # From Python 3.13 on, help() gives each argument a line.
+    assert re.search(rf"{name}\([\s|]*y\b", pydoc.render_doc(cls, renderer=pydoc.plaintext))
 
 
 def test_a_users_subclass_shows_its_own():

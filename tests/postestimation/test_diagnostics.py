@@ -84,11 +84,12 @@ def test_lm_error_with_region_by_period_effects_has_the_exact_moments(data, weig
         ("| u + t", "Period effects", "C(u) + C(t)", "C(u)"),
         ("| u", "Period effects", "C(u) + C(t)", "C(u)"),
         ("| t", "Unit effects", "C(u) + C(t)", "C(t)"),
-        ("| u + g^t", "g^t effects", "C(u) + C(g):C(t)", "C(u) + C(t)"),
+        ("| u + g^t", "g^t effects", "C(u) + C(later)", "C(u) + C(t)"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_effects_have_statsmodels_f_test(data, formula, row, larger, smaller):
+    # The first period is the base: with collinear dummies, statsmodels may fit rounding error.
+    data = data.assign(later=(data.g * T + data.t).where(data.t > 0, 0))
     found = fit(data, f"y ~ x + z {formula}", model="ols", robust="classical").diagnostics()
     full, restricted = (smf.ols(f"y ~ x + z + {terms}", data).fit() for terms in (larger, smaller))
     expected = full.compare_f_test(restricted)

@@ -118,7 +118,7 @@ def _errors(model, case):
     kinds = {kind: (kind, {}) for kind in ("cluster", "white", "classical", "driscoll_kraay")}
     if not case.get("formula", "").startswith("HR"):
         points = simulated(case.get("n", 40), case.get("t", 7))[2]
-        kernel = np.maximum(1 - spatial.distance_matrix(points, points) / 0.1, 0.0)
+        kernel = np.maximum(1 - spatial.distance.cdist(points, points) / 0.1, 0.0)
         kinds["hac"] = "hac", {"gwk": kernel}
         kinds["by region"] = "cluster", {"cluster": "region"}
         kinds["two ways"] = "cluster", {"cluster": ["region", "period"]}
