@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import linalg as sparse_linalg
@@ -45,7 +47,9 @@ def _by_lanczos(laplacian: sparse.sparray, count: int) -> tuple[Array, Array] | 
     n, size = laplacian.shape[0], float(laplacian.diagonal().mean())
     try:
         factors = _symmetric_factors(laplacian, -_SHIFT * size)
-        inverse = sparse_linalg.LinearOperator((n, n), factors.solve, dtype=float)
+        # The matrix is its own transpose, with which SuperLU solves one vector faster.
+        solve = partial(factors.solve, trans="T")
+        inverse = sparse_linalg.LinearOperator((n, n), solve, dtype=float)
         start = np.random.default_rng(0).normal(size=n)
         inverted, vectors = sparse_linalg.eigsh(
             inverse, count + _SPARE_VECTORS, v0=start, tol=_ACCURACY

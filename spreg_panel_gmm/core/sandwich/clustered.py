@@ -70,7 +70,9 @@ def clustered_sandwich(
     `keep_shares` is for clusters of whole rows.
     """
     retained, complete = leverages or Leverages.of(inputs.projection, clusters)
-    residuals = _cr2_residuals(inputs, clusters, retained)
+    linear = slice(inputs.linear)
+    products = gram(inputs.instruments if keep_shares else inputs.instruments[linear])
+    residuals = _cr2_residuals(inputs, products[linear, linear], clusters, retained)
     shares, scores = cluster_sums(inputs.instruments, inputs.loadings, clusters, residuals)
     if means is not None:
         scores -= means / np.sqrt(retained)
@@ -81,7 +83,7 @@ def clustered_sandwich(
     kept_shares = None
     if keep_shares:
         kept_shares = VarianceShares.of(
-            inputs.instruments, inputs.loadings, shares, clusters.of_rows
+            inputs.instruments, products, inputs.loadings, shares, clusters.of_rows
         )
     del shares, scores
 
@@ -104,13 +106,15 @@ def _informative_clusters(inputs: SandwichInputs, clusters: Clusters, shares: Ar
     return int(informative.sum())
 
 
-def _cr2_residuals(inputs: SandwichInputs, clusters: Clusters, retained: Array) -> Array:
+def _cr2_residuals(
+    inputs: SandwichInputs, products: Array, clusters: Clusters, retained: Array
+) -> Array:
     """The residuals with the variance that the fit took from each cluster given back.
 
-    `retained` is the share of each cluster's variance that the effects leave.
+    `products` is the regressors' Gram matrix, and `retained` the share of each cluster's variance
+    that the effects leave.
     """
     errors, regressors = inputs.residuals, inputs.instruments[: inputs.linear]
-    products = gram(regressors)
     root = inverse_root(products)
     if clusters.count > _MANY_CLUSTERS and len(root):
         bound = _leverage_bound(regressors, root, products.diagonal(), clusters, retained)

@@ -23,6 +23,7 @@ from ..spatial.smooth_vectors import EXACT_UNITS, SmoothVectors
 from ..spatial.traces import Traces
 from .clustered import Leverages, clustered_sandwich
 from .clusters import Clusters
+from .pairs import period_inners
 from .records import InnerProducts, Sandwich, SandwichInputs
 from .row_means import row_means
 from .smooth_bands import SmoothBands
@@ -67,6 +68,23 @@ def _restore(vectors: SmoothVectors, rotated: Array) -> Array:
     restored = vectors.expand(smooth - vectors.coefficients(remainder))
     restored += remainder
     return restored
+
+
+def _rotate_both_sides(vectors: SmoothVectors, matrix: Array) -> Array:
+    """U times an N×N matrix times U′."""
+    q = len(vectors)
+    basis = vectors.expand(np.identity(q))
+    smooth_rows = basis.T @ matrix
+    corner = smooth_rows @ basis
+    smooth_columns = matrix @ basis - basis @ corner
+    rotated = np.empty((q + len(matrix),) * 2)
+    rotated[:q, :q] = corner
+    rotated[:q, q:] = smooth_rows - corner @ basis.T
+    rotated[q:, :q] = smooth_columns
+    remainder = rotated[q:, q:]
+    np.matmul(np.hstack([basis, smooth_columns]), np.vstack([smooth_rows, basis.T]), out=remainder)
+    np.subtract(matrix, remainder, out=remainder)
+    return rotated
 
 
 @dataclass(frozen=True)
@@ -116,6 +134,8 @@ def spatial_sandwich(inputs: SandwichInputs, vectors: SmoothVectors, traces: Tra
     # One copy of the instruments serves both: it is rotated once the units are done with.
     padded = [_padded(vectors, column) for column in inputs.instruments]
     inputs = replace(inputs, instruments=[column[len(vectors) :] for column in padded])
+    if exact:
+        inputs = replace(inputs, period_inners=period_inners(inputs))
     by_unit = clustered_sandwich(inputs, Clusters(shape, exact=exact), traces, keep_shares=True)
     pairs = by_unit.pairs if shape[0] > _UNITS_PER_VECTOR * len(vectors) and not exact else None
     by_frequency = _by_frequency(inputs, padded, vectors, traces, exact=exact, pairs=pairs)
@@ -172,15 +192,13 @@ def _by_frequency(
         restored = bands.restoring(residuals[:q], vectors, inputs.projection)
         residuals[:q] *= restored[:, None]
 
-    period_projection = None
-    if inputs.period_projection is not None:
-        period_projection = _RotatedProjection(vectors, inputs.period_projection)
     rotated_inputs = replace(
         inputs,
         residuals=residuals,
         instruments=[rotated(column) for column in padded],
         projection=_RotatedProjection(vectors, inputs.projection),
-        period_projection=period_projection,
+        period_projection=None,
+        period_inners=[_rotate_both_sides(vectors, inner) for inner in inputs.period_inners],
         pairs=inputs.pairs and partial(_rotated_pairs, inputs.pairs),
         zero_diagonal=False,
         cells=None,

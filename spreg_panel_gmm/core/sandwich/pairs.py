@@ -6,11 +6,13 @@ half of its variance. The rest is Σ Rⱼ,gh Rₗ,hg, where Rⱼ,gh = r_g′Pⱼ
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
 from ..absorption.projections import BalancedProjection
-from ..arrays.columns import gram, unit_products
+from ..arrays.columns import gram, identity, unit_products
 from ..arrays.threads import Array, spans
 from ..spatial.traces import Traces
 from .clusters import Clusters
@@ -18,6 +20,8 @@ from .records import SandwichInputs, StructuredProducts
 
 # Where the periods can go in turns, a turn holds about this many cells.
 _TURN_CELLS = 2_000_000
+# An inner matrix is written and read in blocks of about this many numbers, which fit the cache.
+_BLOCK_NUMBERS = 64_000
 
 
 def pair_sums(
@@ -27,7 +31,7 @@ def pair_sums(
     loadings = inputs.quadratic_loadings
     if inputs.pairs is None:
         return np.zeros((len(loadings), len(loadings)))
-    if clusters.exact and inputs.period_projection is not None:
+    if inputs.period_inners:
         return loadings @ _period_pair_sums(inputs, clusters, residuals, own=own) @ loadings.T
     projection, turns = inputs.projection, [slice(None)]
     if inputs.zero_diagonal and clusters.are_units:
@@ -66,22 +70,44 @@ def pair_sums(
     return loadings @ (total + total.T) @ loadings.T / 2
 
 
+def period_inners(inputs: SandwichInputs) -> list[Array]:
+    """Each Pⱼ as the N×N matrix that it is in every period; none if the periods differ."""
+    if inputs.pairs is None or inputs.period_projection is None:
+        return []
+    n = len(inputs.residuals)
+    inners = [np.empty((n, n)) for _ in range(inputs.quadratic_loadings.shape[1])]
+    width = _BLOCK_NUMBERS // n
+    for units, block in zip(spans(n, width), identity(n, width), strict=True):
+        images = inputs.pairs(block[:, None], inputs.period_projection)
+        for inner in inners:
+            inner[:, units] = next(images)[:, 0]
+    return inners
+
+
 def _period_pair_sums(
     inputs: SandwichInputs, clusters: Clusters, residuals: Array, *, own: bool
 ) -> Array:
     """The exact sums where Pⱼ is one N×N matrix in every period, so that Rⱼ = Pⱼ ∘ rr′."""
-    assert inputs.pairs is not None and inputs.period_projection is not None
-    rows = len(residuals)
+    if clusters.are_units and not own:
+        return _sums_between_rows(inputs.period_inners, residuals)
+    rows, products = len(residuals), residuals @ residuals.T
     members = sparse.csr_array((np.ones(rows), (clusters.of_rows, np.arange(rows))))
-    products = residuals @ residuals.T
-    inners = inputs.pairs(np.identity(rows)[:, None], inputs.period_projection)
-    ties = []
-    for _ in range(inputs.quadratic_loadings.shape[1]):
-        tie = next(inners)[:, 0] * products
-        if not clusters.are_units:
-            tie = members @ tie @ members.T
-        ties.append(tie)
+    ties = [members @ (inner * products) @ members.T for inner in inputs.period_inners]
     return _tie_sums(ties, own=own)
+
+
+def _sums_between_rows(inners: Sequence[Array], residuals: Array) -> Array:
+    """Σ Pⱼ,gh Pₗ,hg (r_g′r_h)² over g ≠ h. The terms g > h are those of g < h, transposed."""
+    total = np.zeros((len(inners), len(inners)))
+    for rows in spans(len(residuals), _BLOCK_NUMBERS // len(residuals)):
+        later = slice(rows.start, None)
+        products = residuals[rows] @ residuals[later].T
+        among_rows = products[:, : len(products)]
+        among_rows[:] = np.triu(among_rows, 1)
+        above = np.array([inner[rows, later] * products for inner in inners])
+        below = np.array([inner[later, rows].T * products for inner in inners])
+        total += above.reshape(len(inners), -1) @ below.reshape(len(inners), -1).T
+    return total + total.T
 
 
 def _tie_sums(ties: list[Array], *, own: bool) -> Array:

@@ -70,7 +70,8 @@ class SandwichInputs:
     `observed` cells, which `cells` marks if there are gaps.
 
     If the Pⱼ act on each period alike and alone, `period_projection` is the projection of one
-    period. `exact` says that `pairs` is accurate to many digits.
+    period, and `period_inners` may hold each Pⱼ of one period in full. `exact` says that `pairs`
+    is accurate to many digits.
     """
 
     residuals: Array
@@ -85,6 +86,7 @@ class SandwichInputs:
     zero_diagonal: bool = False
     cells: Array | None = None
     period_projection: Projection | None = None
+    period_inners: Sequence[Array] = ()
     exact: bool = True
 
     @property

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..arrays.columns import Columns, gram
+from ..arrays.columns import Columns
 from ..arrays.deferred import stored
 from ..arrays.threads import Array, spans
 from ..numerics.linear_gmm import inverse_root
@@ -38,18 +38,23 @@ class VarianceShares:
 
     @classmethod
     def of(
-        cls, instruments: Columns, loadings: Array, shares: Array, clusters: Array
+        cls, instruments: Columns, products: Array, loadings: Array, shares: Array, clusters: Array
     ) -> VarianceShares:
-        """Under equal errors, for `clusters` of whole rows whose `shares` are known."""
+        """Under equal errors, for `clusters` of whole rows whose `shares` are known.
+
+        `products` is the instruments' Gram matrix.
+        """
         pooled = np.zeros(shares.shape[1], dtype=bool)
         if len(pooled) > _MOST_ROWS:
             pooled[np.argpartition(-shares.max(axis=0), _MOST_ROWS)[_MOST_ROWS:]] = True
         rows = np.flatnonzero(~pooled[clusters])
-        columns = np.array([stored(column)[rows] for column in instruments])
-        influence = np.tensordot(columns, loadings, axes=(0, 1))
+        chosen = rows if pooled.any() else slice(None)
+        columns = np.array([stored(column)[chosen] for column in instruments])
+        by_cell = columns.reshape(len(columns), -1).T @ loadings.T
+        influence = by_cell.reshape(*columns.shape[1:], len(loadings))
         rest, rest_clusters = np.zeros((len(loadings), len(loadings))), np.inf
         if pooled.any():
-            rest = loadings @ gram(instruments) @ loadings.T
+            rest = loadings @ products @ loadings.T
             rest -= np.einsum("itp,itq->pq", influence, influence, optimize=True)
             sums, squares = shares @ pooled, shares**2 @ pooled
             rest_clusters = np.min(sums[squares > 0] ** 2 / squares[squares > 0], initial=np.inf)
@@ -81,21 +86,24 @@ class VarianceShares:
     def df_of_each(self, contrasts: Array) -> Array:
         """What `df` gives for each of the contrasts on its own."""
         rows, periods, parameters = self.influence.shape
-        cells = np.arange(rows * periods)
-        members = sparse.csr_array((np.ones(len(cells)), (self.clusters.repeat(periods), cells)))
+        cells = np.arange(rows * periods + 1)
+        # One entry in each column, which is the form that needs no sorting.
+        members = sparse.csc_array((np.ones(rows * periods), self.clusters.repeat(periods), cells))
         rest = np.einsum("cp,cp->c", contrasts @ self.rest, contrasts)
         influence = self.influence.reshape(-1, parameters)
         used = np.flatnonzero(contrasts.any(axis=0))
         pairs = len(used) * (len(used) + 1) // 2
         by_pairs = pairs < len(contrasts) and pairs * min(pairs, members.shape[0]) < influence.size
         add_up = _sums_by_pairs if by_pairs else _sums_by_clusters
-        own_sums, own_squares = add_up(members, influence[:, used], contrasts[:, used])
+        if len(used) < parameters:
+            influence, contrasts = influence[:, used], contrasts[:, used]
+        own_sums, own_squares = add_up(members, influence, contrasts)
         sums, squares = rest + own_sums, rest**2 / self.rest_clusters + own_squares
         return np.divide(sums**2, squares, out=np.full(len(sums), np.inf), where=squares > 0)
 
 
 def _sums_by_clusters(
-    members: sparse.csr_array, influence: Array, contrasts: Array
+    members: sparse.csc_array, influence: Array, contrasts: Array
 ) -> tuple[Array, Array]:
     """For each contrast, the sum of the clusters' parts in its variance, and of their squares."""
     sums, squares = np.zeros((2, len(contrasts)))
@@ -107,7 +115,7 @@ def _sums_by_clusters(
 
 
 def _sums_by_pairs(
-    members: sparse.csr_array, influence: Array, contrasts: Array
+    members: sparse.csc_array, influence: Array, contrasts: Array
 ) -> tuple[Array, Array]:
     """The same for very many contrasts, as a map's cells have, at a cost free of the clusters.
 
