@@ -100,7 +100,14 @@ class BaltagiProjection:
         self.covariance = covariance
         self._shape = shape
         self._period = covariance.filter.time_effect(covariance.n) if period_effects else None
-        self._solved_period: tuple[float, Array] | None = None
+        # V⁻¹ times the filtered period effect, and the tolerance to which that is known.
+        self._level: Array | None = None
+        self._level_tolerance = np.inf
+
+    def guess_level(self, effect: Array, solved: Array) -> None:
+        """Take note of roughly V⁻¹ times a multiple of the filtered period `effect`."""
+        if self._level is None and self._period is not None:
+            self._level = solved / np.vdot(effect, self._period)
 
     @property
     def converged(self) -> bool:
@@ -120,9 +127,10 @@ class BaltagiProjection:
         solved = self.covariance.solve(contrast, tolerance)
         if self._period is None:
             return solved
-        if self._solved_period is None or self._solved_period[0] > tolerance:
-            self._solved_period = tolerance, self.covariance.solve(self._period, tolerance)
-        _, level = self._solved_period
+        if self._level is None or self._level_tolerance > tolerance:
+            self._level = self.covariance.solve(self._period, tolerance, self._level)
+            self._level_tolerance = tolerance
+        level = self._level
         return solved - level * (self._period.T @ solved / np.vdot(self._period, level))
 
     def joined(self, deviations: Array, solved: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..absorption.baltagi import BaltagiProjection, BetweenCovariance
-from ..arrays.columns import Columns, unit_means, within
+from ..arrays.columns import Columns, combine, unit_means, within
 from ..arrays.deferred import stored
 from ..arrays.threads import Array
 from ..spatial.by_period import in_period
@@ -36,6 +36,7 @@ class SplitColumns:
         level = np.ones((layout.n, int(period_effects)))
         self.basis, coordinates = np.linalg.qr(np.hstack([level, *means]))
         self.coordinates = coordinates[:, level.shape[1] :]
+        self.lagged_bases = [in_period(m, 0) @ self.basis for m in layout.error]
         self.within = BalancedEquation(layout, within(columns), True, period_effects)
         # The last V⁻¹B·basis, times 1 + Tκ. The next λ or κ is near, and starts from it.
         self.last_solution: Array | None = None
@@ -89,22 +90,30 @@ class BaltagiEquation:
         return self._projection.converged
 
     def _between_at(self, lam: Array) -> _Between:
-        covariance, split = self.projection(lam).covariance, self._split
-        if self._between is not None:
-            return self._between
-        filtered, scale = covariance.filter @ split.basis, 1 + covariance.effect_variance
+        projection = self.projection(lam)
+        if self._between is None:
+            solved, products = self._solved_basis(projection, lam)
+            coordinates = self._split.coordinates.copy()
+            if self.period_effects:
+                coordinates[0] -= products[0] @ coordinates / products[0, 0]
+            self._between = _Between(coordinates, solved, coordinates.T @ products @ coordinates)
+        return self._between
+
+    def _solved_basis(self, projection: BaltagiProjection, lam: Array) -> tuple[Array, Array]:
+        """Roughly V⁻¹B times the basis, and the Gram matrix of B times the basis under V⁻¹."""
+        covariance, split = projection.covariance, self._split
+        scale = 1 + covariance.effect_variance
+        if not lam.any():
+            return split.basis / scale, np.identity(split.basis.shape[1]) / scale
+        filtered = combine([split.basis, *split.lagged_bases], np.append(1.0, -lam))
         guess = None if split.last_solution is None else split.last_solution / scale
         solved = covariance.solve(filtered, _GRAM_TOLERANCE, guess)
-        if lam.any():
-            split.last_solution = scale * solved
+        split.last_solution = scale * solved
+        if self.period_effects:
+            projection.guess_level(filtered[:, :1], solved[:, :1])
         # The second term cancels the error of the solve, to first order.
         products = filtered.T @ solved + solved.T @ (filtered - covariance @ solved)
-        products = (products + products.T) / 2
-        coordinates = split.coordinates.copy()
-        if self.period_effects:
-            coordinates[0] -= products[0] @ coordinates / products[0, 0]
-        self._between = _Between(coordinates, solved, coordinates.T @ products @ coordinates)
-        return self._between
+        return solved, (products + products.T) / 2
 
     def _solved_means(self, lam: Array, combinations: Array) -> tuple[Array, Array]:
         """√T times the means of some combinations, less their level; and V⁻¹B times those."""

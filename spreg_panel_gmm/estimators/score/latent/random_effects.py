@@ -22,7 +22,6 @@ from ....core.arrays.deferred import stored
 from ....core.arrays.threads import Array
 from ....core.quasi_score.baltagi_equation import BaltagiEquation, SplitColumns
 from ....core.quasi_score.recentring import (
-    PROBE_TOLERANCE,
     BalancedDiagonals,
     BaltagiDiagonals,
     GeneralDiagonals,
@@ -46,6 +45,8 @@ _FIRST_RATIO = 100.0
 # The added period's share of tr(Q) is probed with about this many signs, in at least two probes.
 _TRACE_SIGNS = 20_000
 _TRACE_STREAM = 7_000
+# A sweep's error is orthogonal to its result, so that share has twice these digits.
+_TRACE_TOLERANCE = 1e-4
 _QUADRATURE_NODES = 12
 
 
@@ -208,7 +209,7 @@ class RandomEffectsSystem:
         probes = np.zeros((n, 2 if self._split else self.layout.t, count))
         probes[:, -1] = last
         # The sum is a squared length, so it keeps its digits where it is tiny.
-        tolerance = (1e-10 if self.exact else PROBE_TOLERANCE) * min(self.spread, 1.0) ** 0.5
+        tolerance = (1e-10 if self.exact else _TRACE_TOLERANCE) * min(self.spread, 1.0) ** 0.5
         swept = self.problem.equation.projection(lam).sweep(probes, tolerance)
         return float(np.vdot(swept, swept)) / (1 if self.exact else count)
 

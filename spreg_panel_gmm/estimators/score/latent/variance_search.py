@@ -18,6 +18,9 @@ _EXACT_TOLERANCE, _PROBED_TOLERANCE = 1e-5, 0.02
 _ROOT_PRECISION = 0.01
 # The first correction of the recentring waits until κ moves by less than this.
 _NEAR_REST = 3.0
+# A probed correction is measured again if κ has since moved by more than this. The next one moves
+# it by a small share of that.
+_PROBED_DRIFT = 0.2
 # A step multiplies 1 + Tκ by at most the exponential of this.
 _LONGEST_STEP = 5.0
 # The slope of the secant is kept within these bounds. It is −1 if κ moves no other estimate.
@@ -58,6 +61,7 @@ def settled(system: RandomEffectsSystem, method: Method) -> tuple[RandomEffectsS
     longer moves κ.
     """
     tolerance = _EXACT_TOLERANCE if system.exact else _PROBED_TOLERANCE
+    allowed_drift = tolerance if system.exact else _PROBED_DRIFT
     cheap, accurate = turn_probes(system)
     secant = _Secant(system.periods)
     root: Root | None = None
@@ -72,7 +76,9 @@ def settled(system: RandomEffectsSystem, method: Method) -> tuple[RandomEffectsS
         if cheap == accurate or len(corrected_at) == MOST_CORRECTIONS:
             needs_correction = False
         elif corrected_at:
-            needs_correction = move < tolerance < _distance(system, corrected_at[-1])
+            needs_correction = (
+                move < tolerance and _distance(system, corrected_at[-1]) > allowed_drift
+            )
         else:
             needs_correction = move < _NEAR_REST
         if needs_correction:
