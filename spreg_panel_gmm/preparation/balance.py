@@ -15,6 +15,7 @@ from scipy import sparse
 from ..core.arrays.threads import Array
 from ..core.spatial.operators import Operator
 from ..exceptions import BiasWarning, InputError
+from ..inputs.assembly.input_warnings import misspelt_links
 from ..inputs.assembly.numbering import part_of_numbered_map
 from ..inputs.data.reader import labelled
 from ..inputs.data.row_placement import check_empty_cells
@@ -133,7 +134,8 @@ def balance_panel(
     rows = _locate_rows(index, known)
     check_empty_cells(len(index), int(rows.in_data.sum()), rows.periods, len(known))
     rows_by_unit = np.bincount(rows.unit[rows.placed], minlength=len(known))
-    for warning in [*weights.warnings, *part_of_numbered_map(weights, rows_by_unit)]:
+    doubts = [*part_of_numbered_map(weights, rows_by_unit), *misspelt_links(weights, rows_by_unit)]
+    for warning in [*weights.warnings, *doubts]:
         warn_user(warning)
 
     complete_cells = np.zeros((len(known), len(rows.periods)), dtype=bool)

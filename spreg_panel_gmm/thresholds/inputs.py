@@ -141,3 +141,6 @@ NEAREST_ONLY_SHARE = 0.999
 IDLE_CUTOFF = 10
 # Weights that differ by less than this share between a usual decay and none do not depend on it.
 SAME_DECAY = 1e-8
+
+# Weights with more links than this were not typed, so they are not searched for misspelt ids.
+MOST_TYPED_LINKS = 200_000

@@ -119,3 +119,39 @@ def test_a_map_that_only_numbers_its_shapes_is_doubted_too():
     with pytest.warns(gmm.InputWarning, match="no unit 0"):
         gmm.plot_map(model, shapes, ax=Figure().subplots())
     assert gmm.plot_map(model, shapes.rename_axis("id"), ax=Figure().subplots()).collections
+
+
+def mutual_links():
+    focal, neighbor = np.nonzero(MATRIX + MATRIX.T)
+    return pd.DataFrame({"focal": np.take(IDS, focal), "neighbor": np.take(IDS, neighbor)})
+
+
+def with_weights(links):
+    return links.assign(weight=1 / links.groupby("focal")["neighbor"].transform("size"))
+
+
+@pytest.mark.parametrize("end", ["focal", "neighbor"])
+@pytest.mark.parametrize("route", ["formula", "wide", "pretests", "balance"])
+def test_a_misspelt_id_in_a_list_of_links_warns(route, end):
+    links = with_weights(mutual_links())
+    links.loc[7, end] = "Ohoi"
+    warns = pytest.warns(gmm.InputWarning, match="no rows for 'Ohoi'.*misspelt")
+    with may_earn(BIAS, gmm.MisspecificationWarning), warns:
+        ROUTES[route](table(), links)
+
+
+def test_real_units_without_rows_are_not_taken_for_misspelt():
+    def doubts(data, links):
+        with may_earn(BIAS, gmm.InputWarning):
+            model = by_formula(gmm.GM_Panel, data, with_weights(links), model="sar")
+        return [w for w in model.warnings if isinstance(w, gmm.InputWarning)]
+
+    links = mutual_links()
+    assert not doubts(table().query(f"id != {IDS[0]!r}"), links)
+    outpost = pd.DataFrame({"focal": ["far"], "neighbor": [IDS[0]]})
+    with_outpost = pd.concat([links, outpost], ignore_index=True)
+    assert doubts(table(), with_outpost)
+    # The remedy: a row says that the unit is real.
+    assert not doubts(pd.concat([table(), pd.DataFrame({"id": ["far"], "t": [0]})]), with_outpost)
+    # Among many one-way links, as to nearest neighbours, one more is nothing odd.
+    assert not doubts(table(), with_outpost.drop(range(0, 30, 3)))

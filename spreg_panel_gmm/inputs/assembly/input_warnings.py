@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays.threads import Array
+from ...core.spatial.operators import sparsify
 from ...exceptions import EstimationWarning, InputError, InputWarning, RowOrderWarning
 from ...messages import few
 from ...thresholds import inputs as thresholds
@@ -101,6 +102,35 @@ def lost_units(
     if formula:
         message += ", as in I(year >= start.fillna(np.inf)), or use i(since, ref=-1)"
     return [InputWarning(f"{message}. If those units should go, set their y to NaN.")]
+
+
+def misspelt_links(weights: ModelWeights, rows_by_unit: Array) -> list[EstimationWarning]:
+    """Warn of units without rows that look like slips in a list of mutual links.
+
+    A misspelt id makes a new unit. Its link is not returned, and nor is the one that should return
+    it. Weights that run one way on purpose, as to nearest neighbours, have many more such links.
+    """
+    if rows_by_unit.all():
+        return []
+    for w in weights.operators:
+        if w.links > thresholds.MOST_TYPED_LINKS:
+            continue
+        links = sparsify(w.matrix).astype(bool).astype(int)
+        returned = links.multiply(links.T).sum(axis=1)
+        own_links = links.sum(axis=0) + links.sum(axis=1)
+        strays = (rows_by_unit == 0) & (own_links > 0) & (returned == 0)
+        one_way = links.sum() - returned.sum()
+        if strays.any() and one_way <= 2 * own_links[strays].sum() < returned.sum():
+            return [
+                InputWarning(
+                    f"The table has no rows for {few(weights.units.labels[strays])}, whose links "
+                    "run one way, though the weights' others are mutual. Such ids are often "
+                    "misspelt: they then count as further units, and real ones lose a neighbour. "
+                    "Correct them in the weights, or if the units are real, give them rows with y "
+                    "as NaN."
+                )
+            ]
+    return []
 
 
 def alphabetical_periods(reader: Reader) -> list[EstimationWarning]:

@@ -232,12 +232,14 @@ def _warnings(
     x: Variables,
 ) -> list[EstimationWarning]:
     """The warnings about the weights, the formula and the order of the rows."""
+    rows_by_unit = _rows_by_unit(inputs, reader)
     return [
         *weights.warnings,
         *inputs.evaluated.warnings,
         *input_warnings.sorted_by_unit(reader, [*y.columns, *x.columns]),
         *numbering.matched_by_row_numbers(reader, weights, y.columns[0]),
-        *numbering.part_of_numbered_map(weights, _rows_by_unit(inputs, reader), y.columns[0]),
+        *numbering.part_of_numbered_map(weights, rows_by_unit, y.columns[0]),
+        *input_warnings.misspelt_links(weights, rows_by_unit),
         *input_warnings.alphabetical_periods(reader),
         *input_warnings.keyed_by_period(inputs.weights_arguments, reader),
         *input_warnings.rounded_weights(weights),
