@@ -6,7 +6,7 @@ import libpysal
 import numpy as np
 import pandas as pd
 import pytest
-from earned import BOUNDARY, earns, may_earn
+from earned import BOUNDARY, WEAK, earns, may_earn
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse
 
@@ -289,3 +289,14 @@ class TestOnABound:
         assert table.loc["W_dep_var", "on_bound"] == 3
         assert np.isnan(table.loc["W_dep_var", "size"])
         assert table["on_bound"].sum() == 3
+
+
+def test_a_bound_that_weak_instruments_led_to_does_not_blame_the_weights():
+    w = nearest(4)
+    data = panel(0.4 * w, seed=4)
+    data["z"] = np.random.default_rng(99).normal(size=len(data))
+    with earns(BOUNDARY, WEAK):
+        model = fit(data, w, formula="y ~ [x ~ z]", model="sar")
+    (message,) = (str(w) for w in model.warnings if isinstance(w, BOUNDARY))
+    assert "instruments of 'x' are weak" in message
+    assert "weights" not in message

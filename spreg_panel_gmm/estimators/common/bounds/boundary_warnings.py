@@ -8,7 +8,9 @@ from ....core.spatial.operators import Operator
 from ....exceptions import BoundaryWarning, EstimationWarning
 from ....fit.parts import Side
 from ....fit.record import Fit
+from ....messages import few
 from ....thresholds import fits as thresholds
+from ..identification import names_for_messages, place_of_instruments
 from .whole_range import FittedFilter
 
 _NOT_HELD = (
@@ -27,18 +29,33 @@ def boundary_warnings(fit: Fit, *, general: bool) -> Iterator[EstimationWarning]
         ("lambda", FittedFilter.of_errors(fit), error_option, ""),
     ]
     for name, spatial, option, also_withheld in filters:
-        if sides := set(spatial.bounds().values()):
+        sides = set(spatial.bounds().values())
+        if not (sides or spatial.reach() >= 1):
+            continue
+        remedy = _remedy(option, spatial.matrices, general and panel.decay is None)
+        if sides:
+            cause = _cause(fit, sides, spatial.matrices)
+            if weak := _weakly_instrumented(fit):
+                cause = f"The instruments of {few(weak)} are weak, which can take it there."
+                remedy = f"Give stronger ones {place_of_instruments(panel)}."
             finding = (
                 "on the boundary of its admissible range. It has no p-value or interval"
-                f"{also_withheld}. {_cause(fit, sides, spatial.matrices)}"
+                f"{also_withheld}. {cause}"
             )
-        elif spatial.reach() >= 1:
-            finding = f"outside the boundary of its admissible range{also_withheld}. {_NOT_HELD}"
         else:
-            continue
+            finding = f"outside the boundary of its admissible range{also_withheld}. {_NOT_HELD}"
         values = ", ".join(f"{value:.4g}" for value in spatial.coefficients)
-        remedy = _remedy(option, spatial.matrices, general and panel.decay is None)
         yield BoundaryWarning(f"{name} = {values} is {finding} {remedy}")
+
+
+def _weakly_instrumented(fit: Fit) -> list[str]:
+    """The names of those of yend whose first stage is weak."""
+    rows, names = fit.rows.yend, names_for_messages(fit.panel)
+    return [
+        names[row]
+        for row, f in fit.tests.first_stage.items()
+        if rows.start <= row < rows.stop and f < thresholds.WEAK_FIRST_STAGE_F
+    ]
 
 
 def _share_linked(matrices: list[Operator]) -> float:
