@@ -147,6 +147,10 @@ def marginal(draws, only):
         for rng in streams(draws):
             table = world.curved(rng)
             model = world.fit(CURVED, table, slx_vars=["x", "d"])
+            if world.phi and not model.stable:
+                # Such a fit gives no long-run interval, which counts as a miss.
+                covered.append(np.zeros((3, len(KINDS))))
+                continue
             cells = table.set_index(["unit", "period"]).loc[model.to_frame().index]
             units = cells.index.get_level_values(0)
             slopes = [B_X + 2 * B_SQUARE * cells["x"] + B_PRODUCT * z for z in (cells["z"], 1)]
