@@ -356,6 +356,13 @@ def test_gaps_that_leave_little_say_how_much():
         design.fit(table.sample(frac=0.45, random_state=0), w)
 
 
+def test_a_large_panel_whose_gaps_leave_nothing_is_refused():
+    design = Design(n=600, missing=0.7)
+    table, w = design.draw(np.random.default_rng(0))
+    with pytest.raises(gmm.IdentificationError, match=r"leave \d degree\(s\) of freedom of the"):
+        design.fit(table, w)
+
+
 def test_singletons_and_absorbed_regressors_are_named():
     table = (
         cigarettes()[0]

@@ -245,6 +245,14 @@ def test_names_and_flags_follow_the_formula_as_written():
     assert_allclose([columns[n] for n in ("product", "level", "W_level")], [A * B, A, MATRIX @ A])
 
 
+def test_flags_need_not_count_a_constant_column():
+    frame = FRAME.assign(one=1.0)
+    panel = read("y ~ a:b + one + b + a", frame, slx_lags=1, slx_vars=[False, False, True])
+    assert [name for name in panel.names if name.startswith("W_")] == ["W_a"]
+    with pytest.raises(gmm.InputError, match="2 flags for 3 regressors"):
+        read("y ~ a:b + one + b + a", frame, slx_lags=1, slx_vars=[False, True])
+
+
 @pytest.mark.parametrize(
     ("formula", "remedy"),
     [

@@ -53,6 +53,19 @@ def test_an_ambiguous_order_is_said_so(labels):
     assert_allclose(model.u, gmm.GM_ErrorFE(Y[:, :3], None, MATRIX).u)
 
 
+@pytest.mark.parametrize(
+    ("categories", "in_time"),
+    [
+        (["t1", "t10", "t9"], ["t1", "t9", "t10"]),  # alphabetical, as pandas makes them
+        (["t1", "t9", "t10"], ["t1", "t9", "t10"]),
+        (["t10", "t9", "t1"], ["t10", "t9", "t1"]),  # the user's own order
+    ],
+)
+def test_ordered_categories_count_unless_they_are_only_alphabetical(categories, in_time):
+    periods = pd.CategoricalIndex(["t9", "t1", "t10"], categories, ordered=True)
+    assert list(periods[np.argsort(period_scale(periods))]) == in_time
+
+
 def test_two_spellings_of_one_period_are_refused():
     with pytest.raises(gmm.InputError, match="duplicates in different spellings"):
         period_order(pd.Index(["2001q1", "2001Q1", "2001q2"]))

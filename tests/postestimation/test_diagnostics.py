@@ -14,6 +14,8 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 from statsmodels.stats.outliers_influence import variance_inflation_factor
 
 import spreg_panel_gmm as gmm
+from spreg_panel_gmm.core.absorption import projections
+from spreg_panel_gmm.core.absorption.low_rank import FewColumnsProjection
 
 # Many of these models are wrong on purpose, and what they warn of is tested elsewhere.
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
@@ -327,3 +329,13 @@ def test_an_estimate_on_a_bound_has_no_test_anywhere():
     model = gmm.GM_SARAR.from_formula("HR ~ RDAC", st_louis.data.xs(1, level=1), st_louis.w)
     assert model.pvalues.isna().to_dict() == {name: name == "lambda" for name in model.name_z}
     assert "boundary" in model.diagnostics().loc["No spatial error", "note"]
+
+
+def test_degrees_of_freedom_are_probed_where_effects_are_too_many_to_count(monkeypatch):
+    model = fit(GAPS, "y ~ x + z | u + g^t", model="ols", robust="classical")
+    counted = model.diagnostics().loc[LM, "statistic"]
+    for absorber in (projections.SmallAbsorber, projections.Absorber, FewColumnsProjection):
+        monkeypatch.setattr(absorber, "rank", lambda self: None)
+    probed = model.update().diagnostics().loc[LM, "statistic"]
+    assert not probed.equals(counted)
+    np.testing.assert_allclose(probed, counted, rtol=0.02)

@@ -233,3 +233,15 @@ def test_the_plot_shows_the_frame_with_the_fits_intervals(durbin):
     np.testing.assert_allclose(ends, plain.conf_int(0.9).loc["since::0"])
     with pytest.raises(gmm.UnknownOptionError):
         gmm.plot_event(plain, impacts="spill")
+
+
+def test_the_plot_by_group_has_a_series_for_each_cohort():
+    model = fit("y ~ x + i(since, C(start), ref=-1)", model="ols")
+    study = model.event_study(by_group=True)
+    ax = gmm.plot_event(model, by_group=True)
+    cohorts = study.index.unique("start")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == list(map(str, cohorts))
+    for bars, cohort in zip(ax.containers, cohorts, strict=True):
+        times, effects = (np.asarray(values, dtype=float) for values in bars[0].get_data())
+        np.testing.assert_allclose(effects, study.loc[cohort, "direct"])
+        np.testing.assert_array_equal(times.round(), study.loc[cohort].index)

@@ -181,3 +181,16 @@ def test_an_explosive_fit_says_so():
                 call(later)
         with earns(UNSTABLE):
             model.scenario(FUTURE.assign(x1=0.0))
+
+
+def test_a_yend_beside_the_table_replaces_its_column():
+    data = PAST.assign(q=PAST.x2 + np.random.default_rng(1).normal(size=len(PAST)))
+    model = fit("y ~ x1 + [x2 ~ q]", data, model="sar")
+    rows = data[data.period >= 5].sample(frac=1, random_state=0)
+    doubled = rows.assign(x2=2 * rows.x2)
+    beside = doubled.set_index(["unit", "period"])[["x2"]].sort_index()
+    expected = model.predict(doubled)
+    assert not np.allclose(expected, model.predict(rows))
+    assert_allclose(model.predict(rows, yend=beside), expected)
+    with pytest.raises(gmm.InputError, match="lack 'x2'"):
+        model.predict(rows.drop(columns="x2"), yend=beside)
