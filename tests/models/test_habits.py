@@ -11,14 +11,12 @@ import pandas as pd
 import pytest
 import spreg
 import statsmodels.formula.api as smf
+from earned import REGIONAL, earns
 from samples import EVERY, MATRIX, SAMPLE, N
 from statsmodels.stats.stattools import jarque_bera
 
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm.models import other_packages
-
-# One sample serves every class, so most of the models are wrong for it.
-pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
 
 ST_LOUIS = gmm.datasets.load_st_louis()
 
@@ -51,6 +49,7 @@ def test_every_class_has_the_labelled_results(cls):
     assert len(model.moran_by_period("filtered")) == model.nobs // N
 
 
+@earns(REGIONAL)
 def test_least_squares_with_gaps_has_statsmodels_values_row_by_row():
     data = ST_LOUIS.data.sample(frac=0.9, random_state=0)
     ours = st_louis(data, model="ols", effects="time", robust="classical")

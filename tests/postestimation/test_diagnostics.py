@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from dense import irregular_weights
+from earned import BOUNDARY, FEW_CLUSTERS, MISSPECIFIED, ROOT, earns
 from libpysal.weights import full2W
 from scipy import stats
 from statsmodels.stats.diagnostic import het_breuschpagan
@@ -16,9 +17,6 @@ from statsmodels.stats.outliers_influence import variance_inflation_factor
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm.core.absorption import projections
 from spreg_panel_gmm.core.absorption.low_rank import FewColumnsProjection
-
-# Many of these models are wrong on purpose, and what they warn of is tested elsewhere.
-pytestmark = pytest.mark.filterwarnings("ignore::spreg_panel_gmm.EstimationWarning")
 
 N, T = 36, 6
 W = irregular_weights(N, 0)
@@ -146,6 +144,7 @@ def test_heteroskedasticity_is_koenkers_in_a_cross_section_and_clustered_in_a_pa
     assert found == pytest.approx(expected)
 
 
+@earns(ROOT)
 def test_rows_that_have_a_call_of_their_own_agree_with_it():
     model = fit(model="gns", effects="unit")
     pvalues = model.diagnostics()["pvalue"]
@@ -227,6 +226,7 @@ def test_the_table_is_readable_and_stays_a_frame():
     assert repr(pickle.loads(pickle.dumps(table))) == repr(table)
 
 
+@earns(FEW_CLUSTERS)
 def test_morans_moments_are_those_of_all_the_shuffles():
     n = 7
     w = irregular_weights(n, 1)
@@ -324,6 +324,7 @@ def test_an_estimated_decay_leaves_no_test_of_having_no_spatial_terms():
     pd.testing.assert_frame_equal(model.moran_by_period(), given.moran_by_period())
 
 
+@earns(BOUNDARY, MISSPECIFIED)
 def test_an_estimate_on_a_bound_has_no_test_anywhere():
     st_louis = gmm.datasets.load_st_louis()
     model = gmm.GM_SARAR.from_formula("HR ~ RDAC", st_louis.data.xs(1, level=1), st_louis.w)
