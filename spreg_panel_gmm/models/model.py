@@ -18,7 +18,7 @@ from ..exceptions import InputError, UnknownOptionError
 from ..fit.record import Fit, fit_of
 from ..inputs.assembly.panel import Panel
 from ..inputs.assembly.prepare import check_names, prepare
-from ..inputs.formula.design import Request
+from ..inputs.formula.request import Request
 from ..inputs.options import check_known, check_values, parameters_of
 from ..inputs.table_types import as_pandas
 from ..postestimation.events import event_study

@@ -15,7 +15,7 @@ from ..exceptions import InputError
 from ..inputs.assembly.panel import Form, Panel
 from ..inputs.assembly.prepare import prepare
 from ..inputs.assembly.rounding_rank import check_rank_at_own_precision
-from ..inputs.formula.design import Request
+from ..inputs.formula.request import Request
 from ..inputs.options import check_values
 from ..inputs.table_types import as_pandas
 from ..messages import warn_user

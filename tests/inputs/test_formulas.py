@@ -12,7 +12,7 @@ from samples import IDS, MATRIX, SAMPLE, N, T, as_w, table
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm.inputs.assembly.panel import Form
 from spreg_panel_gmm.inputs.assembly.prepare import prepare
-from spreg_panel_gmm.inputs.formula.design import Request
+from spreg_panel_gmm.inputs.formula.request import Request
 
 Y, A, B = (column.reshape(T, N).T for column in (SAMPLE.y, *SAMPLE.x.T))
 FRAME = table(periods=range(2001, 2001 + T))

@@ -12,7 +12,7 @@ from spreg_panel_gmm.inputs.assembly.panel import Form
 from spreg_panel_gmm.inputs.assembly.prepare import prepare
 from spreg_panel_gmm.inputs.assembly.prepared_arrays import from_arrays
 from spreg_panel_gmm.inputs.data.reader import Reader
-from spreg_panel_gmm.inputs.formula.design import Request
+from spreg_panel_gmm.inputs.formula.request import Request
 from spreg_panel_gmm.inputs.labels.periods import check_consecutive
 
 GAPS = Form(unit_effects=True, gaps=True)

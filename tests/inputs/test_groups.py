@@ -15,7 +15,7 @@ from spreg_panel_gmm.inputs.assembly.groupings import read_groups, read_kernel
 from spreg_panel_gmm.inputs.assembly.panel import Form
 from spreg_panel_gmm.inputs.assembly.prepare import prepare
 from spreg_panel_gmm.inputs.assembly.prepared_arrays import from_arrays
-from spreg_panel_gmm.inputs.formula.design import Request
+from spreg_panel_gmm.inputs.formula.request import Request
 from spreg_panel_gmm.inputs.weights.schedules import weights_by_period
 
 GENERAL = Form(unit_effects=True, time_effects=True, gaps=True, general=True)

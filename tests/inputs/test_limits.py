@@ -9,7 +9,8 @@ from samples import as_w, by_formula, table
 
 import spreg_panel_gmm as gmm
 from spreg_panel_gmm import limits, simulation
-from spreg_panel_gmm.inputs.formula import design, sizes
+from spreg_panel_gmm.inputs.formula import sizes, syntax
+from spreg_panel_gmm.inputs.formula.request import Request, parse
 
 N, T = 3_000, 10
 KEYS = {"unit": "id", "time": "t", "ids": range(N)}
@@ -102,8 +103,8 @@ def test_columns_are_counted_exactly(right_side, monkeypatch):
     counts = {}
     monkeypatch.setattr(sizes.limits, "check_size", lambda n, _, what, __: counts.update({what: n}))
     formula = f"y ~ {right_side}"
-    request = design.Request(formula, table(), "id", "t", {})
+    request = Request(formula, table(), "id", "t", {})
     options = {"absorbs_constant": True, "panel": True, "gaps": False, "keeps_periods": False}
-    parsed = design.parse(request, design.syntax.split(formula), None, **options)
+    parsed = parse(request, syntax.split(formula), None, **options)
     for role, built in parsed.fit(table(), table().index).tables.items():
         assert counts[f"variables in {role}"] == built.shape[1]

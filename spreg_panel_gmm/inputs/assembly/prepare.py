@@ -22,7 +22,7 @@ from ..data.difference_code import difference_code
 from ..data.numeric_columns import take_or_fill
 from ..data.reader import Reader
 from ..data.side_columns import Cells, private_copy
-from ..formula.design import Request
+from ..formula.request import Request
 from ..weights.building.decay import DescribedGraph, DistanceDecay
 from ..weights.read_weights import ModelWeights, read_inner_matrices
 from . import input_warnings, model_options, numbering, sources

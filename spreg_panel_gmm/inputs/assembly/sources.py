@@ -13,7 +13,8 @@ from ...exceptions import InputError
 from ..data.reader import Reader, labelled
 from ..data.side_columns import Source
 from ..formula import syntax
-from ..formula.design import Design, FormulaTables, Request, parse
+from ..formula.design import Design, FormulaTables
+from ..formula.request import Request, parse
 from ..labels.unit_ids import is_reordering
 from ..table_types import row_labels
 from ..weights.read_weights import ModelWeights, by_label, read_weights

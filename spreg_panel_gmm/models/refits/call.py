@@ -9,7 +9,7 @@ from typing import Any
 from ...estimators.common.error_choice import ERROR_OPTIONS
 from ...exceptions import UnknownOptionError
 from ...inputs.assembly.panel import Labels
-from ...inputs.formula.design import Request
+from ...inputs.formula.request import Request
 from .kept_formula import KeptFormula
 from .kept_values import keep, restore
 from .kept_weights import ids_for, keep_weights, with_ids

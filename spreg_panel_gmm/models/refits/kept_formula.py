@@ -15,7 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from ...exceptions import InputError
 from ...inputs.assembly.panel import Labels
 from ...inputs.data.side_columns import COPIES_ON_WRITE, left_out_columns
-from ...inputs.formula.design import Request
+from ...inputs.formula.request import Request
 from ...inputs.table_types import as_pandas
 from ...messages import few
 from .kept_values import LARGE, private
