@@ -12,6 +12,7 @@ from ..core.sandwich.records import CovarianceSpec
 from ..core.sandwich.variance_shares import ContrastDf
 from ..exceptions import EstimationWarning
 from ..inputs.assembly.panel import ParameterIndex
+from ..thresholds import fits as thresholds
 
 # The end of its range that has stopped an estimate.
 Side = Literal["lower", "upper"]
@@ -119,6 +120,12 @@ class SpecificationTests:
     dynamic: DynamicTests | None = None
     cd: HypothesisTest | None = None
     strong_components: int = 0
+
+    @property
+    def weak_first_stages(self) -> dict[int, float]:
+        """The part of `first_stage` that is below the usual floor."""
+        floor = thresholds.WEAK_FIRST_STAGE_F
+        return {row: f for row, f in self.first_stage.items() if f < floor}
 
     @property
     def of_dynamic_gmm(self) -> list[HypothesisTest]:

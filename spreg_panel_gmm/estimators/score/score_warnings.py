@@ -155,7 +155,7 @@ def _serial_warnings(fit: Fit) -> Iterator[EstimationWarning]:
 
 def _instrument_warnings(fit: Fit) -> Iterator[EstimationWarning]:
     floor = thresholds.WEAK_FIRST_STAGE_F
-    weak = {row: f for row, f in fit.tests.first_stage.items() if f < floor}
+    weak = fit.tests.weak_first_stages
     if weak:
         names = names_for_messages(fit.panel)
         figures = ", ".join(f"{names[row]} {f:.1f}" for row, f in weak.items())

@@ -80,8 +80,7 @@ def _first_stage(fit: Fit, workings: Workings) -> dict[int, float]:
 
 def _weak_instruments(fit: Fit, workings: Workings) -> list[EstimationWarning]:
     floor = fit_thresholds.WEAK_FIRST_STAGE_F
-    strength = fit.tests.first_stage
-    weak = [row for row in strength if strength[row] < floor]
+    weak = fit.tests.weak_first_stages
     weak_yend = [row for row in weak if row < fit.rows.yend.stop]
     # Joint GMM identifies the lags of y by quadratic moments too.
     weak_lags = [] if workings.joint else [row for row in weak if row not in weak_yend]
@@ -93,7 +92,7 @@ def _weak_instruments(fit: Fit, workings: Workings) -> list[EstimationWarning]:
     if not remedies:
         return []
     figures = ", ".join(
-        f"{_name_of_row(fit.panel, row)} {strength[row]:.1f}" for row in weak_yend + weak_lags
+        f"{_name_of_row(fit.panel, row)} {weak[row]:.1f}" for row in weak_yend + weak_lags
     )
     return [
         WeakMomentsWarning(

@@ -51,11 +51,7 @@ def boundary_warnings(fit: Fit, *, general: bool) -> Iterator[EstimationWarning]
 def _weakly_instrumented(fit: Fit) -> list[str]:
     """The names of those of yend whose first stage is weak."""
     rows, names = fit.rows.yend, names_for_messages(fit.panel)
-    return [
-        names[row]
-        for row, f in fit.tests.first_stage.items()
-        if rows.start <= row < rows.stop and f < thresholds.WEAK_FIRST_STAGE_F
-    ]
+    return [names[row] for row in fit.tests.weak_first_stages if rows.start <= row < rows.stop]
 
 
 def _share_linked(matrices: list[Operator]) -> float:
